@@ -2,22 +2,45 @@
 
 The estimate of an angle counts whole turns. So each reference that is an angle is moved to the turn
 nearest to its estimate, and each other angle that ``K`` feeds back to the turn nearest its target.
+
+Whole turns cost digits, so a live step takes them off again wherever that changes no input.
 """
 
-from collections.abc import Callable
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..errors import warn
-from ..model.nonlinear_plant import NonlinearModel
+from ..model.nonlinear_plant import NonlinearModel, Params
 from ..model.plant import LinearModel
 from ..model.signals import Angles
 from ..numerics.angles import wrapped
 from ..numerics.dense import Array
 from .law import Law
 from .nominal import state_feedback_loop
+
+if TYPE_CHECKING:
+    from .step import Step
+
+#: Whether whole turns matter is tried with so many of them, from points so far from the operating
+#: point. A law that counts turns may saturate, or act only after very many.
+TRIAL_TURNS = (1, -1, 30, -1000, 1000, -100_000, 100_000)
+TRIAL_DISTANCES = (1e-3, 0.1, 1.0, 3.0)
+#: For each turn, a law that ignores them may differ by this fraction of its largest input.
+SAME_INPUT = 1e-9
+
+
+class Turn(NamedTuple):
+    """A whole turn that changes no input, as the change that it makes in each vector."""
+
+    x: Array  #: 2 pi for each angle that takes part, and else zero
+    xi: Array  #: what the integrators must take up, so that the law asks for the same
 
 
 @dataclass(frozen=True)
@@ -37,7 +60,7 @@ class Turns:
         law: Law,
         model: LinearModel | NonlinearModel,
         linear: Callable[[], LinearModel],
-    ) -> "Turns":
+    ) -> Turns:
         """Find them. ``linear`` returns the model's linearisation."""
         sensors = model.sensors
         p = len(model.sensors)
@@ -72,6 +95,56 @@ class Turns:
             target = (row * r).sum()
             moved[k] = target + wrapped(xhat[k] - target)
         return moved
+
+
+def model_turns(step: Step, params: Params) -> list[Array]:
+    """Return the turns that an observer ignores: of each angle alone, or else of all together."""
+    observer = step.observer
+    point = step.point
+
+    def is_ignored(turn: Array) -> bool:
+        verdicts = []
+        for count, deviation in _trials(len(turn)):
+            with suppress(ValueError), np.errstate(all="ignore"):  # a model has its domain
+                z = observer.start(0.0, point.x + deviation, None, point.u, params)
+                verdicts.append(observer.ignores(count * turn, z, point.u, params))
+        return bool(verdicts) and all(verdicts)
+
+    candidates = math.tau * np.eye(len(point.x))[observer.angles.states]
+    alone = [is_ignored(turn) for turn in candidates]
+    coupled = candidates[np.logical_not(alone)]
+    together = [coupled.sum(axis=0)] if len(coupled) > 1 and is_ignored(coupled.sum(axis=0)) else []
+    return [*candidates[np.array(alone, bool)], *together]
+
+
+def law_ignores(step: Step, turn: Turn, params: Params) -> bool:
+    """Tell whether the law asks for the same input after any number of some turns."""
+    n = len(turn.x)
+    count_xi = len(turn.xi)
+    rest = step.sample_at_rest(params)
+    inputs = []
+    differences = []
+    for count, deviation in _trials(n + count_xi + len(rest.r)):
+        x, xi, r = np.split(deviation, [n, n + count_xi])
+        sample = rest._replace(r=r)
+        with suppress(ValueError), np.errstate(all="ignore"):  # a function has its domain
+            v = step.unsaturated(sample, step.point.x + x, xi)
+            turned = step.unsaturated(
+                sample, step.point.x + x + count * turn.x, xi + count * turn.xi
+            )
+            inputs.append(abs(v))
+            differences.append(abs(turned - v) / abs(count))
+    if not inputs:
+        return False
+    return bool((np.max(differences, axis=0) <= SAME_INPUT * np.max(inputs, axis=0)).all())
+
+
+def _trials(size: int) -> Iterator[tuple[int, Array]]:
+    """Yield a number of turns, and a deviation from the operating point to try them at."""
+    random = np.random.default_rng(0)
+    for distance in TRIAL_DISTANCES:
+        for count in TRIAL_TURNS:
+            yield count, distance * random.standard_normal(size)
 
 
 def warn_of_long_ways(angles: Angles, law: Law, model: LinearModel | NonlinearModel) -> None:

@@ -47,7 +47,14 @@ class Servo:
     @cached_property
     def live_step(self) -> Step:
         """The step of the stepper and the C code, where readings can be missing."""
-        return self._step_of(dynamics_of(self.observer, self.point, self.angles, live=True))
+        step = self._step_of(dynamics_of(self.observer, self.point, self.angles, live=True))
+        # A user's function may come to count turns while it runs. In C it cannot change.
+        return step.unwinding(self.params, self.Ki_inverse) if self.has_matrices else step
+
+    @cached_property
+    def Ki_inverse(self) -> Array:
+        """The least change of the integrators that lowers each input by one."""
+        return np.linalg.pinv(self.linear_law.Ki) if self.law.integrated else self.law.Ki.T
 
     @cached_property
     def model(self) -> LinearModel | NonlinearModel:

@@ -10,8 +10,9 @@ dxi/dt = y - r, less what the anti-windup holds back
 A discrete controller has ``z[k+1]`` and ``xi[k+1] - xi[k]`` in place of the derivatives.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,13 +20,13 @@ import numpy as np
 
 from ..model.nonlinear_plant import Params, evaluate
 from ..model.operating_point import OperatingPoint
-from ..numerics.angles import wrapped_at
+from ..numerics.angles import whole_turns, wrapped_at
 from ..numerics.dense import Array
 from ..numerics.staging import is_numeric, repeat
 from ..observer.dynamics import ObserverDynamics
 from ..observer.linear_dynamics import LinearDynamics
 from .algebraic_loop import ADVICE, solve_algebraic_loop
-from .angles import Turns
+from .angles import Turn, Turns, law_ignores, model_turns
 from .anti_windup import AntiWindup
 from .law import Law
 from .limits import Limits
@@ -72,6 +73,8 @@ class Step:
     limits: Limits | None
     anti_windup: AntiWindup | None
     turns: Turns | None
+    #: The turns that are taken off the state. A python-control system's state may not jump.
+    ignored_turns: tuple[Turn, ...] = ()
 
     def control(
         self, state: State, sample: Sample, sense: Callable[[Array], Array] | None = None
@@ -111,7 +114,35 @@ class Step:
         # no reading there is no error.
         error = np.where(error == error, error, 0.0)
         xi = self.law.integrate(state.xi, self.integrand(error, action.unsaturated, action.limited))
-        return State(z, xi, self.remember(action.limited, state.previous))
+        return self.unwound(State(z, xi, self.remember(action.limited, state.previous)))
+
+    def unwound(self, state: State) -> State:
+        """Return the state with the `ignored_turns` taken off the estimate and the integrators."""
+        z, xi, previous = state
+        for turn in self.ignored_turns:
+            count = whole_turns(self.observer.prior(z)[turn.x.argmax()]) / math.tau
+            z = z - count * self.observer.turned(np.zeros(len(z)), turn.x)
+            xi = xi - count * turn.xi
+        return State(z, xi, previous)
+
+    def unwinding(self, params: Params, Ki_inverse: Array) -> "Step":
+        """Return the step that takes off each turn which both the model and the law ignore."""
+        turns = [self.turn(x, params, Ki_inverse) for x in model_turns(self, params)]
+        ignored = [turn for turn in turns if law_ignores(self, turn, params)]
+        return replace(self, ignored_turns=tuple(ignored))
+
+    def turn(self, x: Array, params: Params, Ki_inverse: Array) -> Turn:
+        """Return a turn of some angles, with the integrators that make up for it."""
+        xi = np.zeros(len(self.law.integrated))
+        if len(xi):
+            sample = self.sample_at_rest(params)
+            v = self.unsaturated(sample, self.point.x, xi)
+            xi = self._integrators_for(v, sample, self.point.x + x, xi, Ki_inverse)
+        return Turn(x, xi)
+
+    def sample_at_rest(self, params: Params) -> Sample:
+        """Return what the controller is given at the operating point."""
+        return Sample(0.0, np.zeros(self.law.Kf.shape[1]), self.point.y, self.w0, params)
 
     def unsaturated(self, sample: Sample, xhat: Array, xi: Array) -> Array:
         """Return what the law asks for."""
@@ -174,15 +205,7 @@ class Step:
         """Return the state with the integrators set so that the law asks for ``u``."""
         inputs = self.law.inputs(u, sample.w)
         xhat = self.observer.estimate(sample.t, state.z, sample.y, inputs, sample.params)
-
-        def newton(now: tuple[Array, Any]) -> tuple[Array, Any]:
-            xi, count = now
-            return xi + Ki_inverse @ (self.unsaturated(sample, xhat, xi) - u), count + 1
-
-        first = newton((state.xi, 0))
-        if self.law.function is not None:
-            first = repeat(newton, first, lambda now: now[1] < BUMPLESS_STEPS)
-        return state._replace(xi=first[0])
+        return state._replace(xi=self._integrators_for(u, sample, xhat, state.xi, Ki_inverse))
 
     def reported(self, xhat: Array) -> Array:
         """Return an estimate as users get it, with its angles between -pi and pi."""
@@ -209,6 +232,20 @@ class Step:
         if not isinstance(self.observer, LinearDynamics):
             return True
         return bool(self.observer.equations.D[:, self.law.actuators].any())
+
+    def _integrators_for(
+        self, u: Array, sample: Sample, xhat: Array, xi: Array, Ki_inverse: Array
+    ) -> Array:
+        """Return the integrators with which the law asks for ``u``, by Newton's method."""
+
+        def newton(now: tuple[Array, Any]) -> tuple[Array, Any]:
+            xi, count = now
+            return xi + Ki_inverse @ (self.unsaturated(sample, xhat, xi) - u), count + 1
+
+        first = newton((xi, 0))
+        if self.law.function is not None:
+            first = repeat(newton, first, lambda now: now[1] < BUMPLESS_STEPS)
+        return first[0]
 
     def _reach(self, previous: Array) -> tuple[Array, Array] | None:
         """Return the least and the greatest that ``u`` can be now."""

@@ -214,7 +214,7 @@ class ControllerStepper:
             signal[:] = value
         t[0] = self._count * self._period
         if self._count == 0 and self._first_input is not None:
-            inverse = np.linalg.pinv(self._servo.linear_law.Ki)
+            inverse = self._servo.Ki_inverse
             xi[:] = self._step.bumpless(*self._unpacked(given), self._first_input, inverse).xi
         return given
 

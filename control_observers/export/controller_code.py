@@ -81,12 +81,16 @@ def tunable_design(servo: Servo, with_limits: bool) -> dict[str, Any]:
 def tuned_step(servo: Servo, file: SourceFile, program: Program) -> tuple[Step, Params]:
     """Return the step and the parameters, with firmware's settings."""
     observer, params, values = file.tuned(program)
-    step = replace(servo.live_step, observer=observer)
+    step = servo.live_step.unwinding(servo.params, servo.Ki_inverse)
+    step = replace(step, observer=observer)
     if "K" in values:
         K = values["K"]
         n = step.law.own_K.shape[1]
         program.exit_if(np.logical_not((abs(K) <= LARGEST[file.real]).all()), REFUSED)
         step = replace(step, law=step.law.with_gains(K[:, :n], K[:, n:]))
+        inverse = _Ki_inverse(servo, step)
+        turns = [step.turn(turn.x, params, inverse) for turn in step.ignored_turns]
+        step = replace(step, ignored_turns=tuple(turns))
     if "low" in values:
         is_valid = (values["low"] < values["high"]).all()
         rates = _limits_of(servo).rates
@@ -132,7 +136,7 @@ class _Steps:
         sample = self._sample(program, params)
         if len(xi):
             held = self._read(program, "s->held", "u")
-            inverse = self._Ki_inverse(step)
+            inverse = _Ki_inverse(self._servo, step)
             is_resuming = program.leaf("named", "s->resuming") > 0
             start = state
             xi = branch(
@@ -162,13 +166,6 @@ class _Steps:
             program, xi, self._read(program, "now->xi_low", "xi"), following.xi
         )
         require_finite(program, z, low, xi, xi_low)
-        # A function may count turns, unless its one angle follows a reference, which turns with it.
-        turns = step.turns
-        if turns and (
-            step.law.function is None
-            or (turns.references and step.observer.angles.states.size == 1)
-        ):
-            z = step.observer.rewound(z)
         file.write_state(program, "s", z)
         for key, values in {"low": low, "xi": xi, "xi_low": xi_low, "held": u}.items():
             program.argument(f"s->{key}", values.shape)[:] = values
@@ -180,12 +177,13 @@ class _Steps:
         r, y, w = (self._read(program, f"now->{key}", key) for key in "ryw")
         return Sample(self._file.time(program, "now"), r, y, w, params)
 
-    def _Ki_inverse(self, step: Step) -> Array:
-        Ki = step.law.Ki
-        if is_numeric(Ki):
-            return np.linalg.pinv(self._servo.linear_law.Ki)
-        inverse = solve_linear(Ki.T @ Ki, Ki.T)
-        return np.where(np.isfinite(inverse), inverse, 0.0)
+
+def _Ki_inverse(servo: Servo, step: Step) -> Array:
+    Ki = step.law.Ki
+    if is_numeric(Ki) or not Ki.size:
+        return servo.Ki_inverse
+    inverse = solve_linear(Ki.T @ Ki, Ki.T)
+    return np.where(np.isfinite(inverse), inverse, 0.0)
 
 
 def _limits_of(servo: Servo) -> Limits:

@@ -105,7 +105,11 @@ class _Steps:
         following, low = file.summed(program, "s", z, following)
         require_finite(program, following, low)
         has_function = self._servo and self._servo.law.function
-        file.write_state(program, "s", following if has_function else dynamics.rewound(following))
+        file.write_state(
+            program,
+            "s",
+            following if has_function else wrapped_at(following, dynamics.angles.states),
+        )
         program.argument("s->low", low.shape)[:] = low
 
     def control(self, program: Program) -> None:

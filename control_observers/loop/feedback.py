@@ -74,7 +74,7 @@ class Feedback:
         """Do as `initial_state`, where the input has been ``u0`` and is to go on from there."""
         x, state, sample = self._start(x0, guess, u0, t, outside, {})
         if self.servo.law.integrated:
-            state = self.step.bumpless(state, sample, u0, np.linalg.pinv(self.servo.linear_law.Ki))
+            state = self.step.bumpless(state, sample, u0, self.servo.Ki_inverse)
             first = self.step.control(state, sample).unsaturated
             if not np.allclose(first, u0, BUMPLESS_RTOL, BUMPLESS_ATOL * (1 + abs(first).max())):
                 warn(

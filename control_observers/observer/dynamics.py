@@ -8,8 +8,10 @@ import numpy as np
 
 from ..model.nonlinear_plant import NonlinearModel, Params
 from ..model.signals import Angles
-from ..numerics.angles import wrapped_at
 from ..numerics.dense import Array
+
+#: Two samples of a nonlinear observer are the same to this fraction, which its integrator allows.
+SAME_SAMPLE = 1e-6
 
 
 class ObserverDynamics:
@@ -51,9 +53,22 @@ class ObserverDynamics:
         """Return the estimate."""
         raise NotImplementedError
 
-    def rewound(self, z: Array) -> Array:
-        """Return a live observer's state less the whole turns of its angles, which cost digits."""
-        return wrapped_at(z, self.angles.states)
+    def prior(self, z: Array) -> Array:
+        """Return the estimate before the measurement, in the coordinates of a live state."""
+        return z[: len(self.model.states)]
+
+    def turned(self, z: Array, turn: Array) -> Array:
+        """Return a live state for a plant whose state is larger by ``turn``."""
+        return z + np.pad(turn, (0, len(z) - len(turn)))
+
+    def ignores(self, turn: Array, z: Array, u: Array, params: Params) -> bool:
+        """Tell whether a sample from ``z`` is the same with some whole turns added to it."""
+        xhat = self.prior(z)
+        y = self.outputs(0.0, xhat, u, params)
+        following = self.advance(0.0, z, y, u, params)
+        difference = self.advance(0.0, self.turned(z, turn), y, u, params) - following
+        error = abs(difference - self.turned(0 * z, turn))
+        return bool((error <= SAME_SAMPLE * (abs(following) + abs(turn).max())).all())
 
     def outputs(self, t: float, xhat: Array, u: Array, params: Params) -> Array:
         """Return what the sensors would read; NaN where that is not defined."""

@@ -8,7 +8,7 @@ from ..model.nonlinear_plant import Params
 from ..model.operating_point import OperatingPoint
 from ..model.plant import LinearModel
 from ..model.signals import Angles
-from ..numerics.angles import whole_turns, wrapped_at
+from ..numerics.angles import wrapped_at
 from ..numerics.dense import Array, eigenvalues
 from ..numerics.staging import product
 from .dynamics import ObserverDynamics
@@ -68,23 +68,24 @@ class LinearDynamics(ObserverDynamics):
         started = [float(y is not None)]
         return np.concatenate([z, prediction, started]) if self.keeps_prediction else z
 
-    def rewound(self, z: Array) -> Array:
-        """Take whole turns off the angles whose turns the model and its sensors ignore."""
-        model = self.model
-        is_angle = np.isin(range(len(self.model.C)), self.angles.sensors)
-        for k in self.angles.states.tolist():
-            unit = np.eye(model.nstates)[k]
-            C_column = model.C[:, k]
-            is_cyclic = np.allclose(model.A[:, k], unit, 0, WHOLE_TOLERANCE)
-            if is_cyclic and np.allclose(
-                C_column, is_angle * np.rint(C_column), 0, WHOLE_TOLERANCE
-            ):
-                state = z[: self.order]
-                prediction = z[self.order : -1]
-                angle = self.equations.M[k] @ state + self.equations.N[k] @ prediction
-                turn = np.concatenate([self.equations.T[:, k], C_column, [0.0]])
-                z = z - whole_turns(angle) * turn
-        return z
+    def prior(self, z: Array) -> Array:
+        """Return the estimate before the measurement, as a deviation."""
+        if self._holds_estimate:
+            return z[: self.order]
+        return self.equations.M @ z[: self.order] + self.equations.N @ z[self.order : -1]
+
+    def turned(self, z: Array, turn: Array) -> Array:
+        """Return a live state for a plant whose state is larger by ``turn``."""
+        return z + np.concatenate([self.equations.T @ turn, self.model.C @ turn, [0.0]])
+
+    def ignores(self, turn: Array, z: Array, u: Array, params: Params) -> bool:
+        """Tell whether some whole turns move no state, and only sensors that wrap."""
+        unit = turn / abs(turn).max()
+        A = self.model.A
+        seen = self.model.C @ unit
+        whole = np.isin(range(len(seen)), self.angles.sensors) * np.rint(seen)
+        moves_nothing = abs(A @ unit - unit) <= WHOLE_TOLERANCE * (1 + abs(A) @ abs(unit))
+        return bool(moves_nothing.all() and np.allclose(seen, whole, 0, WHOLE_TOLERANCE))
 
     def started(self, state: Array, y: Array, u: Array) -> Array:
         """Return the state of a live observer, completed by any first readings."""

@@ -181,3 +181,24 @@ def test_nonlinear_observer_alone_equals_its_replay(tmp_path):
 def test_function_that_cannot_be_traced_is_refused():
     with pytest.raises(ValueError, match="cannot be exported"):
         co.export_c(servo(lambda x, r: [[-1.0, -2.0][int(x[1]) % 2] * x[2]]))
+
+
+@pytest.mark.parametrize("tunable", [(), "K"])
+def test_servo_with_an_integrator_crosses_pi_as_state_feedback_does(tunable, tmp_path):
+    """From 3 rad to -3, the short way is a step of 2 pi - 6 for a law in which nothing wraps."""
+    controller = servo(limits=None, angles=["angle", "encoder"])
+    A, B = OBSERVER.plant.A, OBSERVER.plant.B[:, 0]
+    x, xi, expected = np.zeros(2), 0.0, []
+    for _ in range(400):
+        expected.append(-K @ [*x, xi])
+        x, xi = A @ x + B * expected[-1], xi + x[0] - (2 * np.pi - 6)
+    body = f"""
+        double x[2] = {{3, 0}}, r = -3, u = 0;
+        unit_resume(&s, x, &u);
+        for (int k = 0; k < 400; k++) {{
+            unit_step(&s, &r, x, 0, &u), show(u);
+            x[0] += {A[0, 1]:.17g} * x[1] + {B[0]:.17g} * u;
+            x[1] = {A[1, 1]:.17g} * x[1] + {B[1]:.17g} * u;
+        }}"""
+    code = co.export_c(controller, name="unit", tunable=tunable)
+    assert_close(run_main(tmp_path, code, body), expected, 1e-7)

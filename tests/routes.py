@@ -49,13 +49,13 @@ def by_route(route, function, rows, folder, flags=()):
 
 
 def _compiled(graph, n, size, folder, flags):
-    program, constants = Program(Form.NATIVE), Constants("double")
+    program, constants = Program(Form.NATIVE), Constants("run", "double")
     program.argument("found", (size,))[:] = graph(program.argument("given", (n,)).unrolled())
     remove_dead_code(program.body)
-    printer = Printer("double", constants.number, constants.table)
+    printer = Printer("run", "double", constants.number, constants.table)
     body = printer.body(program)
     (folder / "run.c").write_text(
-        f"#include <math.h>\n{constants}{printer.helpers()}\n"
+        f"#include <math.h>\n{constants.used_in(body)}{printer.helpers()}\n"
         f"void run(const double *given, double *found)\n{{\n{body}}}\n"
     )
     command = ["cc", *FLAGS.split(), *flags, "-shared", "-fPIC", "run.c", "-o", "run.so", "-lm"]

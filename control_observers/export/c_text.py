@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,12 @@ import numpy as np
 from ..model.systems import require_name
 from ..numerics.dense import Array
 from ..numerics.precision import DOUBLE, SINGLE, Precision
+from ..numerics.staging import MOST_UNROLLED_ENTRIES
+from ..symbolic.program import Program
+from ..symbolic.routes.c_code import LONGEST_LINE
+from ..symbolic.symbols import Symbols
 
-#: The words of C and C++, and the macros of their libraries and of ours, that a label might be.
+#: The words of C and C++, and the macros of their libraries, that a label might be.
 RESERVED = frozenset(
     """
     alignas alignof and asm auto bitand bitor bool break case catch char class compl concept const
@@ -21,45 +25,72 @@ RESERVED = frozenset(
     template this throw true try typedef typeid typename typeof union unsigned using virtual void
     volatile while xor complex errno linux unix AVR HUGE HUGE_VAL I INFINITY NAN NULL PI
     """.split()  # noqa: SIM905
-) | {name.upper() for name in Precision._fields}
+)
 #: Numbers in this range read best without an exponent.
 LEAST_PLAIN = 1e-4
 LARGEST_PLAIN = 1e7
+#: A variable's name has at most this many characters of a label.
+LONGEST_ENDING = 30
 
 
 class Constants:
-    """The constant arrays of one source file."""
+    """The constants of one source file. Each is called by the file's prefix and its label."""
 
-    def __init__(self, real: str) -> None:
+    def __init__(self, prefix: str, real: str) -> None:
+        self.prefix = prefix
         self.real = real
         self._definitions: dict[str, str] = {}
         self._tables: dict[bytes, str] = {}
 
-    def __str__(self) -> str:
-        return "\n".join(self._definitions.values())
+    def used_in(self, code: str) -> str:
+        """Return the definitions of the constants that some code reads."""
+        words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.S)))
+        return "".join(text for name, text in self._definitions.items() if name in words)
 
-    def array(self, label: str, values: Array) -> str:
-        """Define an array, with just enough digits that each entry reads back exactly."""
-        matrix = np.atleast_2d(values) if values.size else np.zeros((1, 1))
-        matrix = matrix.reshape(-1, matrix.shape[-1])
-        rows = (" ".join(f"{self.any_number(entry)}," for entry in row) for row in matrix)
-        return self._define(label, self.real, f"{len(matrix)} * {matrix.shape[1]}", rows)
+    def array(self, label: str, values: Array | float, meaning: str = "") -> str:
+        """Define a number, a vector or a matrix, with the digits that read back exactly."""
+        values = np.asarray(values, float)
+        if values.size == 0:  # C has no empty arrays
+            values = np.zeros(1)
+        rows = [", ".join(map(self.any_number, row)) for row in np.atleast_2d(values)]
+        return self._define(label, self.real, values.shape, rows, meaning)
+
+    def integers(self, label: str, values: Iterable[int], meaning: str = "") -> str:
+        """Define a vector of positions or flags."""
+        entries = [str(int(value)) for value in values] or ["0"]
+        return self._define(label, "int", (len(entries),), [", ".join(entries)], meaning)
+
+    def symbols(self, program: Program, label: str, values: Any, meaning: str) -> Any:
+        """Define a constant, and return its entries as symbols that print as its name.
+
+        Zeros and infinities stay numbers, so that they cost no code. So does a large matrix, which
+        is then a flat table that a loop reads.
+        """
+        values = np.asarray(values, float)
+        is_symbol = np.isfinite(values) & (values != 0)
+        if np.count_nonzero(values) > MOST_UNROLLED_ENTRIES:
+            name = self.array(label, values.ravel(), f"{meaning}, row by row")
+            self._tables[values.tobytes()] = name
+            return values
+        name = self.array(label, values, meaning)
+        if not is_symbol.any():
+            return values[()]
+        entries = values.astype(object)
+        for position in map(tuple, np.argwhere(is_symbol)):
+            place = name + "".join(f"[{index}]" for index in position)
+            entries[position] = program.node("constant", (), place)
+        return entries.view(Symbols) if entries.ndim else entries[()]
 
     def table(self, values: Array) -> str:
-        """Return the name of an array with some values, which is defined if none has them yet."""
+        """Return the name of a vector with some values, which is defined if none has them yet."""
         key = values.tobytes()
         if key not in self._tables:
-            self._tables[key] = self.array(f"TABLE_{len(self._tables)}", values)
+            self._tables[key] = self.array(f"table_{len(self._tables)}", values.ravel())
         return self._tables[key]
 
     def mentions(self) -> str:
         """Return statements that do nothing, but keep a compiler from calling a table unused."""
         return "".join(f"    (void){name};\n" for name in self._tables.values())
-
-    def integers(self, label: str, values: Iterable[int]) -> str:
-        """Define an array of positions or flags."""
-        entries = [f"{int(value)}," for value in values] or ["0,"]
-        return self._define(label, "int", str(len(entries)), [" ".join(entries)])
 
     def any_number(self, value: float) -> str:
         """Do as `number`, for infinity and NaN too, which need math.h."""
@@ -80,25 +111,74 @@ class Constants:
         digits = np.format_float_positional if plain else np.format_float_scientific
         return digits(rounded, trim="0") + "f" * (self.real == "float")
 
-    def _define(self, label: str, kind: str, size: str, rows: Iterable[str]) -> str:
-        indents = {"initial_indent": "    ", "subsequent_indent": "        "}
-        wrapper = textwrap.TextWrapper(96, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
-        body = "\n".join(map(wrapper.fill, rows))
-        self._definitions[label] = f"static const {kind} {label}[{size}] = {{\n{body}\n}};\n"
-        return label
+    def _define(
+        self, label: str, kind: str, shape: tuple[int, ...], rows: list[str], meaning: str
+    ) -> str:
+        name = f"{self.prefix}_{label}"
+        head = f"static const {kind} {name}{''.join(f'[{size}]' for size in shape)} ="
+        if len(shape) == 2:
+            rows = [f"{{{row}}}" for row in rows]
+        value = f"{{{', '.join(rows)}}}" if shape else rows[0]
+        remark = f" /* {meaning} */" if meaning else ""
+        text = f"{head} {value};{remark}\n"
+        if shape and (len(text) > LONGEST_LINE or len(rows) > 1):
+            wrapper = textwrap.TextWrapper(LONGEST_LINE, "    ", "        ", break_on_hyphens=False)
+            body = "".join(f"{wrapper.fill(row)},\n" for row in rows)
+            text = f"{head} {{{remark}\n{body}}};\n"
+        self._definitions[name] = text
+        return name
 
 
-def precision_macros(real: str) -> str:
+def precision_macros(prefix: str, real: str) -> str:
     """Define the fields of `Precision` as macros."""
 
     def defined(precision: Precision) -> str:
-        number = Constants(real).number
-        return "".join(f"#define {k.upper()} {number(v)}\n" for k, v in precision._asdict().items())
+        number = Constants(prefix, real).number
+        levels = precision._asdict().items()
+        return "".join(f"#define {prefix.upper()}_{k.upper()} {number(v)}\n" for k, v in levels)
 
     if real == "float":
         return defined(SINGLE)
     choice = "#if DBL_MANT_DIG < 53 /* as on an AVR, where a double is a float */\n"
     return f"{choice}{defined(SINGLE)}#else\n{defined(DOUBLE)}#endif\n"
+
+
+def precision_symbols(program: Program, prefix: str) -> Precision:
+    """Return the `precision_macros` as symbols."""
+    macros = (f"{prefix}_{field}".upper() for field in Precision._fields)
+    return Precision(*(program.node("constant", (), macro) for macro in macros))
+
+
+def period_macro(prefix: str, real: str, dt: float) -> str:
+    """Define the sample time."""
+    unit = "the design gives no period, so time is in samples" if dt is True else "in seconds"
+    value = Constants(prefix, real).number(float(dt))
+    return f"#define {prefix.upper()}_DT {value} /* the sample time; {unit} */\n"
+
+
+def index_enums(prefix: str, signals: Mapping[str, Sequence[str]]) -> str:
+    """Name the position of each signal. The keys are letters, such as X in ``NAME_X_ANGLE``."""
+    text = ""
+    for letter, labels in signals.items():
+        # A default label such as x[0] has its letter already.
+        stems = [label.removeprefix(f"{letter.lower()}[") for label in labels]
+        names = c_names([f"{letter}_{stem}".upper() for stem in stems], letter)
+        entries = [f"{prefix.upper()}_{name} = {k}" for k, name in enumerate(names)]
+        line = f"enum {{ {', '.join(entries)} }};\n"
+        if len(line) > LONGEST_LINE:
+            line = "enum {\n    " + ",\n    ".join(entries) + "\n};\n"
+        text += line if labels else ""
+    return text
+
+
+def name_endings(signals: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """Return, for `Program.labels`, each label as the end of a C name. ``x[0]`` is just 0."""
+
+    def ending(position: int, label: str) -> str:
+        label = re.sub(r"^\w\[(\d+)\]$", r"\1", label)
+        return re.sub(r"[^A-Za-z0-9]+", "_", label).strip("_")[:LONGEST_ENDING] or str(position)
+
+    return {kind: [ending(*each) for each in enumerate(signals[kind])] for kind in signals}
 
 
 def as_identifier(name: Any) -> str:

@@ -106,11 +106,11 @@ static int start(${name}_state *s, const $real *xhat0)
 {
     int i;
     $real guess[$nx];
-    const int status = take_values(guess, xhat0, X_0, X_REACH, $nx);
+    const int status = take_values(guess, xhat0, ${name}_X_0, ${name}_X_REACH, $nx);
     for (i = 0; i < (int)sizeof s->latest; i++) ((unsigned char *)&s->latest)[i] = 0;
-    for (i = 0; i < $loads; i++) s->latest.w[i] = W_0[i];
-    for (i = 0; i < $nu; i++) s->held[i] = U_0[i];
-$set_time    begin(s, status ? X_0 : guess);
+    for (i = 0; i < $loads; i++) s->latest.w[i] = ${name}_W_0[i];
+    for (i = 0; i < $nu; i++) s->held[i] = ${name}_U_0[i];
+$set_time    begin(s, status ? ${name}_X_0 : guess);
     return status;
 }
 
@@ -119,11 +119,11 @@ static int recover(${name}_state *s)
 {
     ${name}_state trial = *s;
     struct ${name}_sample now = s->latest;
-    take_readings(now.y, 0, Y_0, Y_REACH, $ny);
+    take_readings(now.y, 0, ${name}_Y_0, ${name}_Y_REACH, $ny);
     if (take_sample(&trial, &now) == 0) return REFUSED;
-    begin(&trial, X_0);
+    begin(&trial, ${name}_X_0);
     if (take_sample(&trial, &now) != 0) return REFUSED;
-    begin(s, X_0);
+    begin(s, ${name}_X_0);
     return FAILED;
 }
 
@@ -138,8 +138,9 @@ int ${name}_step(${name}_state *s, const $real *r, const $real *y, const $real *
 {
     int i, status = REFUSED;
     struct ${name}_sample now = s->latest;
-    if (!take_values(now.r, r, R_0, R_REACH, $nr) && !take_readings(now.y, y, Y_0, Y_REACH, $ny)
-        && !take_values(now.w, inputs, W_0, W_REACH, $nw)) {
+    if (!take_values(now.r, r, ${name}_R_0, ${name}_R_REACH, $nr)
+        && !take_readings(now.y, y, ${name}_Y_0, ${name}_Y_REACH, $ny)
+        && !take_values(now.w, inputs, ${name}_W_0, ${name}_W_REACH, $nw)) {
         status = take_sample(s, &now);
     }
     if (status == FAILED) status = recover(s);
@@ -156,7 +157,7 @@ int ${name}_step(${name}_state *s, const $real *r, const $real *y, const $real *
 int ${name}_applied(${name}_state *s, const $real *u)
 {
     struct ${name}_sample now = s->latest;
-    if (!s->stepped || take_values(now.u, u, U_0, U_REACH, $nu)) return REFUSED;
+    if (!s->stepped || take_values(now.u, u, ${name}_U_0, ${name}_U_REACH, $nu)) return REFUSED;
     return update(s, &now) ? REFUSED : 0;
 }
 """)
@@ -166,7 +167,7 @@ int ${name}_resume(${name}_state *s, const $real *xhat0, const $real *u)
 {
     int i;
     $real first[$nu];
-    const int status = take_values(first, u, U_0, U_REACH, $nu);
+    const int status = take_values(first, u, ${name}_U_0, ${name}_U_REACH, $nu);
     const int guess_status = start(s, xhat0);
     if (status) return status;
     for (i = 0; i < $nu; i++) s->held[i] = clip(s, first[i], i);

@@ -84,9 +84,9 @@ static int recover(${name}_state *s)
     ${name}_state trial = *s;
     keep_readings(&trial, 0);
     if (advance(&trial, trial.u) == 0) return REFUSED;
-    begin(&trial, X_0);
+    begin(&trial, ${name}_X_0);
     if (advance(&trial, trial.u) != 0) return REFUSED;
-    begin(s, X_0);
+    begin(s, ${name}_X_0);
     return FAILED;
 }
 
@@ -94,9 +94,9 @@ int ${name}_init(${name}_state *s, const $real *xhat0)
 {
     int i;
     $real guess[$nx];
-    const int status = take_values(guess, xhat0, X_0, X_REACH, $nx);
+    const int status = take_values(guess, xhat0, ${name}_X_0, ${name}_X_REACH, $nx);
     (void)i;
-$set_time$set_settings$mentions    begin(s, status ? X_0 : guess);
+$set_time$set_settings$mentions    begin(s, status ? ${name}_X_0 : guess);
     return status;
 }
 
@@ -104,8 +104,8 @@ int ${name}_correct(${name}_state *s, const $real *y, const $real *u, $real *xha
 {
     int i, status = REFUSED;
     $real readings[$ny], inputs[$inputs] = {0};
-    if (!take_readings(readings, y, Y_0, Y_REACH, $ny)
-        && !take_values(inputs, u, U_0, U_REACH, $read_by_estimate)
+    if (!take_readings(readings, y, ${name}_Y_0, ${name}_Y_REACH, $ny)
+        && !take_values(inputs, u, ${name}_U_0, ${name}_U_REACH, $read_by_estimate)
         && !estimate(s, readings, inputs)) {
         keep_readings(s, readings);
         status = 0;
@@ -118,7 +118,7 @@ int ${name}_predict(${name}_state *s, const $real *u)
 {
     int i;
     $real inputs[$inputs] = {0};
-    int status = take_values(inputs, u, U_0, U_REACH, $nu);
+    int status = take_values(inputs, u, ${name}_U_0, ${name}_U_REACH, $nu);
     if (status == 0) status = advance(s, inputs);
     if (status == FAILED) return recover(s);
     if (status == 0) {
@@ -140,7 +140,8 @@ int ${name}_control(const ${name}_state *s, const $real *r, $real *u)
 {
     int i;
     $real reference[$nr];
-    if (!take_values(reference, r, R_0, R_REACH, $nr) && !control(s, reference, u)) return 0;
+    if (!take_values(reference, r, ${name}_R_0, ${name}_R_REACH, $nr)
+        && !control(s, reference, u)) return 0;
     for (i = 0; i < $nu; i++) u[i] = 0;
     return REFUSED;
 }

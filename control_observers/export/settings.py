@@ -22,6 +22,8 @@ class Setting(NamedTuple):
     field: str
     value: Array
     meaning: str
+    #: The macro that stands for the field, if a chip's own headers may take the field's name.
+    alias: str = ""
 
     @property
     def parameter(self) -> Any:
@@ -31,7 +33,7 @@ class Setting(NamedTuple):
     @property
     def place(self) -> str:
         """The C expression of the field."""
-        return f"s->settings.{self.field}"
+        return f"s->settings.{self.alias or self.field}"
 
     def read(self, program: Program) -> Any:
         """Return the field as symbols. A value that it must not have makes the program return 1."""
@@ -72,7 +74,10 @@ def as_settings(
     keys = [name for name in names if name not in design]
     stems = [f"p_{key}" if key.startswith(f"{prefix.upper()}_") else key for key in keys]
     fields = c_names([*(setting.field for setting in settings), *stems], "p")[len(settings) :]
-    return settings + [_of_params(key, field, params[key]) for key, field in zip(keys, fields)]
+    for key, field in zip(keys, fields):
+        alias = f"{prefix.upper()}_FIELD_{field}" if field.isupper() else ""
+        settings.append(_of_params(key, field, params[key])._replace(alias=alias))
+    return settings
 
 
 def params_of(values: dict[Any, Any]) -> dict[str, Any]:
@@ -84,11 +89,17 @@ def declared(settings: list[Setting], name: str, real: str) -> tuple[str, str]:
     """Return the type of the settings, and the line that makes them a field of the state."""
     if not settings:
         return "", ""
-    lines = [f"/* What may be changed between calls. {name}_init sets the design's values. */"]
+    lines = []
+    for setting in settings:
+        if setting.alias:
+            lines.append(f"#ifdef {setting.field} /* a chip's headers may have taken this name */")
+            lines.append(f"#define {setting.alias} {setting.field}_")
+            lines += ["#else", f"#define {setting.alias} {setting.field}", "#endif\n"]
+    lines.append(f"/* What may be changed between calls. {name}_init sets the design's values. */")
     lines.append("typedef struct {")
     for setting in settings:
         size = f"[{setting.value.size}]" if setting.value.ndim else ""
-        lines.append(f"    {real} {setting.field}{size}; /* {setting.meaning} */")
+        lines.append(f"    {real} {setting.alias or setting.field}{size}; /* {setting.meaning} */")
     lines.append(f"}} {name}_settings;\n\n")
     return "\n".join(lines), f"    {name}_settings settings;\n"
 
@@ -98,7 +109,7 @@ def initialised(settings: list[Setting], constants: Constants) -> str:
     text = ""
     for setting in settings:
         if setting.value.ndim:
-            table = constants.table(setting.value.ravel())
+            table = constants.array(f"design_{setting.field}", setting.value.ravel())
             text += (
                 f"    for (i = 0; i < {setting.value.size}; i++) {setting.place}[i] = {table}[i];\n"
             )

@@ -13,7 +13,6 @@ from ..model.nonlinear_plant import NonlinearModel, Params
 from ..model.operating_point import OperatingPoint
 from ..model.systems import describe_timebase
 from ..numerics.dense import Array
-from ..numerics.precision import Precision
 from ..observer.dynamics import ObserverDynamics
 from ..observer.linear import Observer
 from ..observer.linear_dynamics import LinearDynamics
@@ -23,7 +22,7 @@ from ..symbolic.routes.c_code import Printer
 from ..symbolic.statements import remove_dead_code
 from ..symbolic.tracing import Tracer
 from . import c_templates as text
-from .c_text import Constants, description, precision_macros
+from .c_text import Constants, description, precision_macros, precision_symbols
 from .float_checks import check_single_precision
 from .settings import Setting, declared, initialised, params_of
 from .trace_checks import TraceCheck, check_stiffness
@@ -52,10 +51,12 @@ class SourceFile:
         self.point = point
         self.settings = settings
         self.real = real
-        self.constants = Constants(real)
+        self.constants = Constants(name, real)
         self.model = dynamics.model
         self.tracer: Tracer | None = None
-        self._printer = Printer(real, self.constants.number, self.constants.table, own_fabs=True)
+        self._printer = Printer(
+            name, real, self.constants.number, self.constants.table, own_fabs=True
+        )
         self._is_linear = isinstance(dynamics, LinearDynamics)
         n = len(self.model.states)
         p = len(self.model.sensors)
@@ -69,7 +70,7 @@ class SourceFile:
         self.fields["memory"] = self.filled(memory)
         self.fields["tick"] = ""
         if not self._is_linear:
-            self.fields["tick"] = f" + {Constants('double').number(float(self.model.dt))}"
+            self.fields["tick"] = f" + {Constants(name, 'double').number(float(self.model.dt))}"
 
     def filled(self, *templates: Template) -> str:
         """Return the text of some templates."""
@@ -104,7 +105,7 @@ class SourceFile:
         values = {setting.key: setting.read(program) for setting in self.settings}
         dynamics = self.dynamics
         if isinstance(self.model, NonlinearModel):
-            levels = Precision(*(program.leaf("named", key.upper()) for key in Precision._fields))
+            levels = precision_symbols(program, self.fields["name"])
             dynamics = dynamics.changed(replace(self.model, precision=levels), dynamics.angles)
         return dynamics, self.observer.params | params_of(values), values
 
@@ -154,8 +155,8 @@ class SourceFile:
         preamble = text.PREAMBLE.substitute(
             self.fields,
             fast_math=text.FAST_MATH,
-            levels="" if self._is_linear else precision_macros(self.real),
-            constants=self.constants,
+            levels="" if self._is_linear else precision_macros(self.fields["name"], self.real),
+            constants=self.constants.used_in(body),
             helpers=self._printer.helpers(),
         )
         return header, preamble + body

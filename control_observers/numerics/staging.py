@@ -14,6 +14,7 @@ import numpy as np
 from .dense import Array
 
 State = TypeVar("State")
+Value = TypeVar("Value")
 
 #: On numbers, so many readings are taken together, to spread the cost of a call to LAPACK.
 GROUP = 32
@@ -69,6 +70,31 @@ def product(M: Array, x: Array) -> Array:
     if is_numeric(x) or not is_numeric(M) or np.count_nonzero(M) <= MOST_UNROLLED_ENTRIES:
         return M @ x
     return unrolled(M @ rolled(x))
+
+
+def clip(values: Array, low: Array, high: Array) -> Array:
+    """Return the nearest values between some limits. NaN stays NaN."""
+    if is_numeric(values) and is_numeric(low) and is_numeric(high):
+        return np.minimum(np.maximum(values, low), high)
+    return np.where(values < low, low, np.where(values > high, high, values))
+
+
+def named(stem: str, values: Value, kind: str = "") -> Value:
+    """Return some values, which C code then calls by the stem and the labels of a kind of signal.
+
+    With the kind "y" and a sensor "encoder", the stem "innovation" gives ``innovation_encoder``.
+    """
+    program = program_of(values)
+    if program and not is_rolled(values):
+        program.name(stem, values, kind)
+    return values
+
+
+def section(text: str, like: Any) -> None:
+    """Put a comment above the C code that follows, if ``like`` holds symbols."""
+    program = program_of(like)
+    if program:
+        program.comment(text)
 
 
 def branch(condition: Any, then: Callable[[], State], otherwise: Callable[[], State]) -> State:

@@ -163,6 +163,10 @@ def _simplified(op: str, a: Any, b: Any = None, c: Any = None) -> Any:
         return b
     if op in ("negative", "not") and a.op == op:
         return a.operands[0]
+    if op == "less" and type(b) is float and b == -math.inf:
+        return False
+    if op == "less" and type(a) is float and a == math.inf:
+        return False
     if not isinstance(a, Node):
         if op == "select":
             return b if a else c

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakValueDictionary
@@ -15,7 +15,7 @@ from .elementwise import where
 from .libraries import UntraceableError
 from .operations import Node, apply, is_logical, real, truth
 from .rolled import Rolled
-from .statements import Block, Buffer, Exit, For, If, Index, Store, While
+from .statements import Block, Buffer, Comment, Exit, For, If, Index, Store, While
 from .symbols import Symbol, Symbols, each_entry, objects
 
 #: A program may have this many statements. Recording more would take longer than it saves.
@@ -48,6 +48,10 @@ class Program:
         self.fusing = True
         self.buffers: list[Buffer] = []
         self.unsettled: WeakValueDictionary[str, Rolled] = WeakValueDictionary()
+        #: The labels of each kind of signal, if the program is to be read as C. Else None.
+        self.labels: Mapping[str, Sequence[str]] | None = None
+        #: What the C code calls some of the nodes and buffers, by their own names.
+        self.titles: dict[str, str] = {}
         self._count = 0
         self._nodes: dict[tuple[Any, ...], Node] = {}
         self._constants: dict[bytes, Buffer] = {}
@@ -100,6 +104,25 @@ class Program:
             first = where(apply("less", key, self.load(buffer, Index.of(middle))), first, middle)
             count -= count // 2
         return first
+
+    def name(self, stem: str, values: Any, kind: str) -> None:
+        """Do as `staging.named`. A value keeps the first name that it is given."""
+        if self.labels is None:
+            return
+        entries = objects(values)
+        labels = self.labels.get(kind, ())
+        for position, node in np.ndenumerate(entries):
+            if not isinstance(node, Node):
+                continue
+            parts = [labels[k] if k < len(labels) else str(k) for k in position]
+            is_result_of_branch = node.op == "load" and node.data[0].is_final
+            owner = node.data[0] if is_result_of_branch else node
+            self.titles.setdefault(owner.name, "_".join([stem, *parts]))
+
+    def comment(self, text: str) -> None:
+        """Do as `staging.section`."""
+        if self.labels is not None:
+            self.block.statements.append(Comment(text))
 
     def without_term(self, totals: Any, terms: Any) -> Any:
         """Return ``totals - terms``, exactly where a term is an addend of its total."""
@@ -176,7 +199,7 @@ class Program:
 
     # Control flow
 
-    def exit_if(self, condition: Any, status: int) -> None:
+    def exit_if(self, condition: Any, status: int | str) -> None:
         """Record a way out."""
         if (condition := truth(condition)) is not False:
             self.block.statements.append(Exit(condition, status))
@@ -296,6 +319,9 @@ class _Slot:
             a if other is not None and _is_same(a, b) else program.declare(1)
             for a, b in zip(entries, others)
         ]
+        for place in self._places:
+            if isinstance(place, Buffer):
+                place.is_final = other is not None
 
     def write(self, value: Any) -> None:
         if self._is_shared:

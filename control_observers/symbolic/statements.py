@@ -16,6 +16,7 @@ class Buffer:
     size: int
     kind: str = "local"  #: or "constant", or "argument" if the caller owns it
     values: Array | None = None  #: those of a constant
+    is_final: bool = False  #: whether it keeps its value once the branch that sets it has ended
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +75,18 @@ class Store:
 
 
 @dataclass(eq=False)
+class Comment:
+    """Says what the statements that follow do."""
+
+    text: str
+
+
+@dataclass(eq=False)
 class Exit:
     """Leave the program with a status other than 0, if the condition holds."""
 
     condition: Any
-    status: int
+    status: int | str  #: in C, it may be a name
 
 
 @dataclass(eq=False)
@@ -126,7 +134,7 @@ def needs_of(statement: Any) -> list[Any]:
         return [statement.value, *statement.index.nodes]
     if isinstance(statement, For):
         return statement.start.nodes + statement.stop.nodes
-    return [] if isinstance(statement, Buffer) else [statement.condition]
+    return [] if isinstance(statement, Buffer | Comment) else [statement.condition]
 
 
 def walk(block: Block) -> Iterator[Any]:
@@ -195,7 +203,9 @@ def _is_argument(statement: Any) -> bool:
 
 
 def _prune(block: Block, needed: set[int]) -> None:
-    block.statements = [each for each in block.statements if id(each) in needed]
+    block.statements = [
+        each for each in block.statements if id(each) in needed or isinstance(each, Comment)
+    ]
     for statement in block.statements:
         if not isinstance(statement, Node):
             for inner in blocks_of(statement):

@@ -21,7 +21,7 @@ from ...symbolic.routes.c_code import Printer
 from ...symbolic.statements import remove_dead_code
 from ...symbolic.tracing import Tracer
 from .. import c_templates
-from ..c_text import Constants, c_names, comment, description, precision_macros
+from ..c_text import Constants, comment, description, index_enums, precision_macros
 from ..settings import Setting, as_settings, declared, initialised
 from ..trace_checks import check_stiffness
 from . import templates as text
@@ -54,7 +54,7 @@ def filter_code(live: KalmanStepper, name: str, real: str, tunable: Any) -> tupl
         tracer = None if parts.linear else Tracer()
         if check := tracer and trace_check(parts, tracer):
             check.require_faithful(settings)
-        steps = Steps(parts, settings, real, tracer)
+        steps = Steps(parts, settings, name, real, tracer)
         with np.errstate(all="ignore"):
             programs = {
                 (which, kind): getattr(steps, kind)(which)
@@ -111,15 +111,7 @@ def _header(parts: FilterParts, settings: list[Setting], fields: dict[str, Any])
     name = fields["name"]
     real = fields["real"]
     signals = {"y": model.sensors.labels, "u": model.inputs.labels, "xhat": model.states}
-    indices = ""
-    for letter, labels in {"X": model.states, "Y": signals["y"], "U": signals["u"]}.items():
-        # A default label such as x[0] has its letter already.
-        stems = [label.removeprefix(f"{letter.lower()}[") for label in labels]
-        names = c_names([f"{letter}_{stem}".upper() for stem in stems], letter)
-        entries = ",\n".join(
-            f"    {name.upper()}_{index_name} = {k}" for k, index_name in enumerate(names)
-        )
-        indices += f"enum {{\n{entries}\n}};\n" if labels else ""
+    indices = index_enums(name, {"X": model.states, "Y": signals["y"], "U": signals["u"]})
     settings_type, settings_field = declared(settings, name, real)
     declarations = text.DECLARATIONS.substitute(
         fields,
@@ -194,15 +186,16 @@ def _source(
     real = fields["real"]
     model = parts.model
     U = parts.estimate.U
-    constants = Constants(real)
-    in_double = Constants("double").number
+    name = fields["name"]
+    constants = Constants(name, real)
+    in_double = Constants(name, "double").number
     is_diffuse = diffuse_rows(U)
     unit = np.where(abs(U) > NEGLIGIBLE * DOUBLE.diffuse, U / DOUBLE.diffuse, 0.0)
     constants.array("START_X", parts.estimate.mean)
-    constants.array("START_ROOT", np.where(is_diffuse[:, None], unit, U))
+    constants.array("START_ROOT", np.where(is_diffuse[:, None], unit, U).ravel())
     constants.integers("IS_DIFFUSE", is_diffuse)
     constants.array("KEEP_RN", np.full(len(model.sensors), -1.0))
-    printer = Printer(real, constants.number, constants.table)
+    printer = Printer(name, real, constants.number, constants.table)
     functions = dict[str, str]()
     for (which, kind), program in programs.items():
         template = text.PREDICT if which == "predict" else text.CORRECT
@@ -211,18 +204,18 @@ def _source(
             fields, kind=kind, body=body
         )
     unrolled = sum(operations(programs[which, "ordinary"]) for which in ("predict", "correct"))
-    return text.SOURCE.substitute(
+    source = text.SOURCE.substitute(
         fields | functions,
         set_settings=initialised(settings, constants),
         reset=printer.body(reset),
         on_trial=0 if parts.linear else TRIAL_CALLS + 2 * len(model.sensors),
         starts_diffuse=int(is_diffuse.any()),
         covariance=printer.body(_covariance(fields["n"], fields["nx"])),
-        constants=constants,
+        constants="$constants",
         mentions=constants.mentions(),
         helpers=printer.helpers(),
         fast_math=c_templates.FAST_MATH,
-        levels=precision_macros(real),
+        levels=precision_macros(name, real),
         refused=REFUSED,
         needs_care=NEEDS_CARE,
         or_avr=" || defined(__AVR__)" if unrolled > MOST_ON_AVR else "",
@@ -232,6 +225,7 @@ def _source(
         elapsed=in_double(float(model.dt)) if model.dt else "(double)dt",
         check_dt="" if model.dt else text.CHECK_DT,
     )
+    return source.replace("$constants", constants.used_in(source))
 
 
 def _covariance(n: int, shown: int) -> Program:

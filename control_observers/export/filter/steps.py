@@ -21,6 +21,7 @@ from ...numerics.staging import alike, span, unrolled, writable
 from ...symbolic.operations import Node
 from ...symbolic.program import Form, Program, TooLong
 from ...symbolic.statements import remove_dead_code, walk
+from ..c_text import precision_symbols
 from ..settings import Setting, params_of
 from .parts import FilterParts
 
@@ -36,7 +37,10 @@ RECORDED_FOR_EACH = 8
 class Steps:
     """The programs of one export. ``which`` is "predict" or "correct"."""
 
-    def __init__(self, parts: FilterParts, settings: list[Setting], real: str, tracer: Any) -> None:
+    def __init__(
+        self, parts: FilterParts, settings: list[Setting], name: str, real: str, tracer: Any
+    ) -> None:
+        self._name = name
         self._parts = parts
         self._settings = settings
         self._real = real
@@ -66,7 +70,7 @@ class Steps:
             program.argument(*declaration)
             for declaration in (("s->x", (n,)), ("s->root", (n, n)), ("variances", (n,)))
         )
-        precision = Precision(*(program.leaf("named", name.upper()) for name in Precision._fields))
+        precision = precision_symbols(program, self._name)
         is_new = variances >= 0
         sigma = np.where(is_new, np.minimum(np.sqrt(variances), precision.diffuse), 0.0)
         W = writable(np.zeros((n, n)), U)
@@ -136,7 +140,7 @@ class Steps:
     def _filter(self, program: Program, values: dict[Any, Any], ordinary: bool, x: Array) -> Filter:
         """Return the filter with the levels of the C type, and with firmware's settings."""
         parts = self._parts
-        precision = Precision(*(program.leaf("named", name.upper()) for name in Precision._fields))
+        precision = precision_symbols(program, self._name)
         if isinstance(parts.step.plant, Linear):
             plant: Transform = self._linear(parts.step.plant, values, precision, x)
         else:

@@ -115,7 +115,9 @@ static void clear_readings(${name}_state *s)
 static void start_root(${name}_state *s)
 {
     int i;
-    for (i = 0; i < $n * $n; i++) s->root[i] = START_ROOT[i] * (IS_DIFFUSE[i / $n] ? DIFFUSE : 1);
+    for (i = 0; i < $n * $n; i++) {
+        s->root[i] = ${name}_START_ROOT[i] * (${name}_IS_DIFFUSE[i / $n] ? ${NAME}_DIFFUSE : 1);
+    }
     for (i = 0; i < $ny; i++) s->streak[i] = 0;
     s->trial = s->fixes = 0;
 }
@@ -124,7 +126,7 @@ static void start_filter(${name}_state *s, const $real *xhat0)
 {
     int i;
     for (i = 0; i < $n; i++) {
-        s->x[i] = xhat0 && i < $nx && count_finite(xhat0 + i, 1) ? xhat0[i] : START_X[i];
+        s->x[i] = xhat0 && i < $nx && count_finite(xhat0 + i, 1) ? xhat0[i] : ${name}_START_X[i];
         s->low[i] = 0;
     }
     start_root(s);
@@ -137,7 +139,7 @@ static int fails_its_trial(${name}_state *s)
 {
     int i, fixes = 0, contradicts = 0;
     for (i = 0; i < $ny; i++) {
-        if (s->innovation_variance[i] > UNKNOWN * UNKNOWN) fixes = 1;
+        if (s->innovation_variance[i] > ${NAME}_UNKNOWN * ${NAME}_UNKNOWN) fixes = 1;
         if (s->innovation[i] * s->innovation[i] > 100 * s->innovation_variance[i]) contradicts = 1;
     }
     if (s->trial > 0) s->trial--;
@@ -182,7 +184,7 @@ int ${name}_correct_with(${name}_state *s, const $real *y, const $real *u, const
 {
     int i, status = 0;
     if (!u) u = NO_INPUT;
-    if (!variances) variances = KEEP_RN;
+    if (!variances) variances = ${name}_KEEP_RN;
     if (!y || count_finite(y, $ny) == 0) {
         clear_readings(s);
     } else {

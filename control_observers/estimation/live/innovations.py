@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ TEST_INTERVAL = 50
 #: The levels of that alarm.
 REJECTED = 1.0
 SURPRISED = 2.0
+#: The count of missing readings stops here, as a 32-bit int does in C.
+MOST_MISSING = 2**31 - 1
 
 
 def innovation_summary(
@@ -30,6 +33,12 @@ def innovation_summary(
     is_alarming = (used & (nu * nu > ALARMING**2 * variance)).any()
     alarm = np.where(is_alarming, SURPRISED, np.where(rejected.any(), REJECTED, 0.0))
     return [y, nu, variance, rejected], alarm
+
+
+def missing_after(missing: Array, readings: Array) -> Array:
+    """Return each sensor's run of corrections without a reading, after some more rows of them."""
+    run = np.isnan(readings)[::-1].cumprod(axis=0).sum(axis=0)
+    return np.where(run < len(readings), run, np.minimum(missing + run, MOST_MISSING))
 
 
 class Innovations:
@@ -49,6 +58,12 @@ class Innovations:
         if not self.rows:
             return np.array([[np.nan], [np.nan], [np.nan], [0.0]]) * np.ones(len(self._labels))
         return np.frombuffer(self.rows[-1][1]).reshape(4, -1).copy()
+
+    def missing_after(self, missing: Array, count: int) -> Array:
+        """Return each sensor's run of corrections without a reading, ``count`` corrections on."""
+        rows = b"".join(row for _, row in islice(self.rows, len(self.rows) - count, None))
+        readings = np.frombuffer(rows).reshape(count, 4, len(self._labels))[:, 0]
+        return missing_after(missing, readings)
 
     def evidence(self) -> Evidence:
         """Return them all."""

@@ -19,7 +19,7 @@ from ..diagnostics import Diagnostics, diagnose
 from ..kalman.options import as_reset, require_within
 from ..kalman.setup import FilterModel
 from .core import LiveFilter, as_seconds
-from .innovations import Innovations
+from .innovations import RECENT, Innovations, missing_after
 from .past import Interval, Past, copied
 from .stored import (
     early_from_record,
@@ -208,6 +208,9 @@ class KalmanStepper(Report):
         self._past = Past(max_delay) if max_delay else None
         self._is_diffuse = first.has_diffuse_part
         self._corrections = 0
+        # So that a correction stays quick, the missing readings of the latest are counted later.
+        self._missing = np.zeros(self._y_shape, np.int64)
+        self._uncounted = 0
 
     @property
     def estimate(self) -> Array:
@@ -220,9 +223,19 @@ class KalmanStepper(Report):
         return self._live.current().covariance[: self._n, : self._n]
 
     @property
-    def residual(self) -> Array:
-        """The innovation of each of the latest readings; NaN for a sensor that had none."""
+    def innovation(self) -> Array:
+        """Each of the latest readings less its prediction; NaN for a sensor that had none."""
         return self._live.innovations.latest()[1]
+
+    @property
+    def residual(self) -> Array:
+        """The same as `innovation`."""
+        return self.innovation
+
+    @property
+    def missing(self) -> Array:
+        """For each sensor, how many calls of `correct` in a row have had no reading of it."""
+        return self._live.innovations.missing_after(self._missing, self._uncounted)
 
     @property
     def rejected(self) -> Array:
@@ -282,7 +295,9 @@ class KalmanStepper(Report):
             when = past.earlier_time(time, live)
             if when is not None:
                 u = None if u is None else live.as_input(u)
+                self._count_missing()
                 alarm = past.correct(live, when, copied(y), u, given)
+                self._missing = missing_after(self._missing, copied(y)[None])
                 if alarm:
                     self._check_innovations(alarm)
                 return self.estimate
@@ -291,6 +306,9 @@ class KalmanStepper(Report):
         elif not _is_floats(u, self._u_shape):
             u = live.as_input(u)
         alarm = live.correct(y, u, given)
+        self._uncounted += 1
+        if self._uncounted == RECENT:
+            self._count_missing()
         if self._past:
             self._past.note("correct", copied(y), copied(u), given)
         self._corrections += 1
@@ -349,6 +367,8 @@ class KalmanStepper(Report):
             self._past.note("reset", x, is_new, W)
         if is_new[: self._n].all():
             self._live.innovations = Innovations(self._setup.model.sensors.labels)
+            self._missing = np.zeros(self._y_shape, np.int64)
+            self._uncounted = 0
             self._is_diffuse = self._live.current().has_diffuse_part
 
     def diagnostics(self) -> Diagnostics:
@@ -375,6 +395,7 @@ class KalmanStepper(Report):
             "early": early_record(self._live.early),
             "past": past_record(self._past),
             "innovations": innovations_record(self._live.innovations),
+            "missing": self.missing.tolist(),
         }
 
     def __setstate__(self, record: dict[str, Any]) -> None:
@@ -387,7 +408,15 @@ class KalmanStepper(Report):
         self._live.early = early_from_record(record.get("early"))
         self._past = past_from_record(record.get("past"))
         restore_innovations(self._live.innovations, record)
+        if "missing" in record:
+            self._missing = np.array(record["missing"], np.int64)
+        else:
+            self._uncounted = len(self._live.innovations.rows)
         self._live.keep(estimate)
+
+    def _count_missing(self) -> None:
+        self._missing = self.missing
+        self._uncounted = 0
 
     def _check_innovations(self, alarm: float) -> None:
         self._corrections %= max(BIAS_CHECKS)

@@ -13,7 +13,7 @@ from scipy.integrate import LSODA, RK45
 
 from .dense import Array
 from .precision import DOUBLE
-from .staging import alike, is_numeric, repeat, rolled, span, unrolled, writable
+from .staging import alike, is_numeric, repeat, rolled, section, span, unrolled, writable
 
 #: The explicit steps allowed between two samples. A problem that needs more counts as stiff.
 EXPLICIT_STEPS = 150
@@ -111,20 +111,21 @@ class Integrator:
         terms = _sizes_of_terms(function, t, x, signals, first)
         # The last part stands for the round-off that reaches a state through the others.
         round_off = self._resolution * length * (ROUND_OFF * terms + terms.max() / ROUND_OFF)
-        return self.change(rate, t, length, x, np.maximum(size, round_off / self.tolerance), first)
+        size = np.maximum(size, round_off / self.tolerance)
+        if not (is_numeric(size) and size.all()):
+            guess = np.where(size > 0, size, abs(first) * length)
+            least = np.where(guess.max() > 0, LEAST_RELATIVE_SIZE * guess.max(), FALLBACK_SIZE)
+            size = np.where((size == 0).any(), np.maximum(guess, least), size)
+        return self.change(rate, t, length, x, size, first)
 
     def change(
         self, rate: Rate, start: Any, length: Any, x: Array, size: Array, first: Array
     ) -> Array:
         """Return how much ``x`` changes over ``length``. ``rate`` takes the time since ``start``.
 
-        ``size`` is the typical size of each entry, to which its error is held. ``first`` is the
-        rate at the start. On symbols, a failure gives NaN.
+        ``size`` is the typical size of each entry, to which its error is held; it must be positive.
+        ``first`` is the rate at the start. On symbols, a failure gives NaN.
         """
-        if not (is_numeric(size) and size.all()):
-            guess = np.where(size > 0, size, abs(first) * length)
-            least = np.where(guess.max() > 0, LEAST_RELATIVE_SIZE * guess.max(), FALLBACK_SIZE)
-            size = np.where((size == 0).any(), np.maximum(guess, least), size)
         if not is_numeric(x):
             change, arrived = self._dormand_prince(rate, length, rolled(x), first, size)
             return alike(np.where(arrived, change, np.nan), x)
@@ -158,36 +159,38 @@ class Integrator:
         size = alike(size, x)
 
         def attempt(now: _Progress) -> _Progress:
-            parts = np.maximum(np.ceil((length - now.time) / now.step - COUNT_SLACK), 1.0)
-            h = (length - now.time) / parts
-            # k[i] = rate(t + c[i] h, x + h sum a[i, j] k[j])
+            parts = np.fmax(np.ceil(now.left / now.step - COUNT_SLACK), 1.0)
+            h = now.left / parts
+            section("Dormand and Prince's stages: k[i] = rate(x + h sum a[i][j] k[j])", x)
             k = writable(np.zeros((7, len(x))), x)
             trial = writable(np.zeros(len(x)), x)
             k[0] = now.rate
             for i in span(x, 1, 7):
                 trial[:] = now.change + h * (weights[i] @ k)
-                k[i] = rate(now.time + nodes[i] * h, x + trial)
+                k[i] = rate(length - now.left + nodes[i] * h, x + trial)
+            section("Accept the step if its error is allowed, and choose the next step", x)
             allowed = self.tolerance * (size + abs(trial)) + self._resolution * abs(x + now.change)
             error = (abs(h * (ERRORS @ k)) / allowed).max()
             accepted = error <= 1
-            # The local error goes as h^5.
-            factor = np.fmax(SAFETY * (error + LEAST_ERROR) ** -0.2, LEAST_FACTOR)
+            # The local error goes as h^5. The power -3/16 is near -1/5, and takes only square
+            # roots, which spares firmware the flash and the time of pow.
+            fourth_root = np.sqrt(np.sqrt(error + LEAST_ERROR))
+            factor = np.fmax(SAFETY * np.sqrt(np.sqrt(fourth_root)) / fourth_root, LEAST_FACTOR)
             return _Progress(
                 change=np.where(accepted, trial, now.change),
                 rate=np.where(accepted, k[6], now.rate),
-                time=np.where(accepted, now.time + h, now.time)[()],
-                step=h * np.minimum(factor, GREATEST_FACTOR),
+                left=np.where(accepted, now.left - h, now.left)[()],
+                step=h * np.where(factor < GREATEST_FACTOR, factor, GREATEST_FACTOR)[()],
                 attempts=now.attempts + 1,
-                arrived=accepted & (parts == 1),
             )
 
         def going(now: _Progress) -> Any:
             has_hope = (now.attempts < self._most_steps) & (now.step > self._resolution * length)
-            return has_hope & np.isfinite(now.rate.sum()) & np.logical_not(now.arrived)
+            return has_hope & np.isfinite(now.rate.sum()) & (now.left > 0)
 
         zero = writable(np.zeros(len(x)), x)
-        end = repeat(attempt, _Progress(zero, alike(first, x), 0.0, length, 0, False), going)
-        return end.change, end.arrived
+        end = repeat(attempt, _Progress(zero, alike(first, x), length, length, 0), going)
+        return end.change, end.left == 0
 
     def _solve_stiff(self, rate: Rate, length: float, x: Array, size: Array) -> Array | None:
         """LSODA accepts a step to NaN, so it is started again from the last finite point."""
@@ -249,7 +252,6 @@ def _sizes_of_terms(function: Driven, t: Any, x: Array, signals: Ramp, first: Ar
 class _Progress(NamedTuple):
     change: Array
     rate: Array
-    time: Any
+    left: Any  #: of the length. The last step is all of it, so it ends at exactly zero.
     step: Any
     attempts: Any
-    arrived: Any

@@ -6,6 +6,7 @@ stiff plant; and a stack of steps costs a few matrix products.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,14 @@ def sampled_noise(A: Array, Q: Array, steps: Array) -> Array:
     return symmetric(noise) * outer
 
 
-def sampled_at(A: Array, B: Array, Q: Array, step: Any, like: Array) -> tuple[Array, Array, Array]:
+def sampled_at(
+    A: Array, matrices: Callable[[Array], tuple[Array, Array, Array]], step: Any, like: Array
+) -> tuple[Array, Array, Array]:
     """Return ``Phi - I``, ``Hold`` and the sampled noise for one step whose length is a symbol.
 
     The series is summed term by term, so that firmware needs no table of its terms. The results
-    are arrays of the kind of ``like``.
+    are arrays of the kind of ``like``. ``matrices`` gives ``A``, ``B`` and ``Q`` as arrays of any
+    such kind.
     """
     n = len(A)
     rate = 2 * max(balanced_norm(A), balanced_norm(A.T))
@@ -74,7 +78,8 @@ def sampled_at(A: Array, B: Array, Q: Array, step: Any, like: Array) -> tuple[Ar
         count = TERMS + min(2 * n, 24)
         work = rolled(like)
         h, doublings = repeat(lambda s: (s[0] / 2, s[1] + 1), (step, 0), lambda s: s[0] * rate > 1)
-    AB = np.hstack([A, B])
+    A, B, Q = matrices(work)
+    AB = np.concatenate([A, B], axis=1)
     A = alike(A, work)
     term = writable(AB * h, work)
     noise_term = writable(Q * h, work)

@@ -42,6 +42,14 @@ def is_zero(array: Array) -> bool:
     return program_of(array) is None and not array.any()
 
 
+def is_nonzero(entry: Any) -> bool:
+    """Tell whether one entry is known not to be zero, as a number or a named constant may be."""
+    if program_of(entry) is None:
+        return bool(entry != 0)
+    is_product = entry.op in ("multiply", "negative")
+    return entry.op == "constant" or (is_product and all(map(is_nonzero, entry.operands)))
+
+
 def writable(values: Any, like: Any) -> Array:
     """Return a copy of some values that can hold whatever the array ``like`` can."""
     return np.array(values, float) if is_numeric(like) else like.writable(values)

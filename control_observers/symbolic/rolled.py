@@ -135,7 +135,10 @@ class Rolled(NDArrayOperatorsMixin):
         """Return a copy of some values, as an array of this kind."""
         result = Rolled.empty(self.program, np.shape(values))
         is_zero = type(values) is np.ndarray and values.dtype == float and not values.any()
-        result._write(_reader(self.program, 0.0 if is_zero else values, result.shape))
+        if is_zero:
+            result.ravel()._write(lambda _: 0.0)
+        else:
+            result._write(_reader(self.program, values, result.shape))
         return result
 
     def copy(self) -> "Rolled":

@@ -16,6 +16,7 @@ class Buffer:
     size: int
     kind: str = "local"  #: or "constant", or "argument" if the caller owns it
     values: Array | None = None  #: those of a constant
+    columns: int = 0  #: if C declares it as a matrix, the length of a row
     is_final: bool = False  #: whether it keeps its value once the branch that sets it has ended
 
 
@@ -43,6 +44,12 @@ class Index:
 
     def __rsub__(self, other: int) -> "Index":
         return self * -1 + other
+
+    def __divmod__(self, columns: int) -> tuple["Index", "Index"]:
+        """Return the row and the column, for a position that moves along the axes of a matrix."""
+        down = tuple((node, step // columns) for node, step in self.terms if step // columns)
+        along = tuple((node, step % columns) for node, step in self.terms if step % columns)
+        return Index(self.offset // columns, down), Index(self.offset % columns, along)
 
     __radd__ = __add__
 
@@ -196,6 +203,24 @@ def shared_memory(block: Block, free: tuple[Buffer, ...] = ()) -> dict[Buffer, B
                 hosts |= shared_memory(inner, tuple(spare))
         spare += [hosts.get(each, each) for each in local if last_uses.get(each) == k]
     return hosts
+
+
+def packed_memory(
+    block: Block, hosts: dict[Buffer, Buffer], start: int = 0
+) -> tuple[dict[Buffer, int], int]:
+    """Return where in one array each local array that has no host starts, and where they end."""
+    offsets: dict[Buffer, int] = {}
+    end = start
+    for statement in block.statements:
+        if isinstance(statement, Buffer) and statement.size > 1 and statement not in hosts:
+            offsets[statement] = start
+            start += statement.size
+        elif not isinstance(statement, Node):
+            for inner in blocks_of(statement):
+                inner_offsets, inner_end = packed_memory(inner, hosts, start)
+                offsets |= inner_offsets
+                end = max(end, inner_end)
+    return offsets, max(start, end)
 
 
 def _is_argument(statement: Any) -> bool:

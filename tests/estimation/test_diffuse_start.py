@@ -68,11 +68,13 @@ def test_readings_taken_in_turn_end_at_the_least_squares(name, more, path):
 
 @needs_compiler
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_c_starts_again_until_readings_taken_in_turn_agree(name, tmp_path):
+def test_c_asks_for_the_first_readings_in_one_call(name, tmp_path):
     plant, options, y, _, _ = in_turn(name, rounds=12)
-    code, truth = Compiled(co.kalman_stepper(plant, **options), tmp_path), PROBLEMS[name][1]
+    with pytest.warns(co.ObserverWarning, match="in one call"):
+        code, truth = Compiled(co.kalman_stepper(plant, **options), tmp_path), PROBLEMS[name][1]
     code.call("init", None)
-    for row in y:
+    p = y.shape[1]
+    for row in [y[:p].diagonal(), *y[p:]]:
         xhat = code.call("correct", row, None, 0 * truth)
     sigma = np.sqrt(code.call("covariance", np.zeros((len(truth),) * 2)).diagonal())
     assert (abs(xhat - truth) < 4 * sigma).all()
@@ -124,7 +126,23 @@ def test_export_warns_of_a_start_that_c_may_never_fix():
     plant, options, *_ = moving_tag()
     with pytest.warns(co.ObserverWarning, match="several samples"):
         co.export_c(co.kalman_stepper(plant, P0="diffuse", **options))
-    co.export_c(co.kalman_stepper(plant, P0=[np.inf, np.inf, 1, 1], **options))
+    with pytest.warns(co.ObserverWarning, match="in one call"):
+        co.export_c(co.kalman_stepper(plant, P0=[np.inf, np.inf, 1, 1], **options))
+    co.export_c(co.kalman_stepper(plant, P0=[np.inf, 1, 1, 1], **options))
+
+
+def test_export_warns_of_dynamics_that_are_nonlinear_in_an_unknown_state():
+    rover = ct.nlsys(
+        lambda t, x, u, params: [np.cos(x[2]), np.sin(x[2]), 0],
+        lambda t, x, u, params: x[:2],
+        states=3,
+        inputs=0,
+        outputs=2,
+    )
+    noise = {"QN": 1, "G": np.eye(3), "RN": 1}
+    with pytest.warns(co.ObserverWarning, match="several samples"):
+        co.export_c(co.kalman_stepper(rover, P0="diffuse", **noise))
+    co.export_c(co.kalman_stepper(rover, P0=[np.inf, np.inf, 1], **noise))
 
 
 def test_fit_of_readings_taken_in_turn():

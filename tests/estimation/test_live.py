@@ -74,6 +74,7 @@ def test_live_filter_equals_the_log(kind, P0, path):
 
 
 @needs_compiler
+@pytest.mark.filterwarnings("ignore:The readings that fix this diffuse start")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("P0", [0.1, "diffuse"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("double", 1e-7), ("float", 3e-3)])

@@ -19,10 +19,13 @@ CORTEX = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
 TARGETS = {"avr-gcc": ["-mmcu=atmega2560"], "arm-none-eabi-gcc": [*CORTEX, "--specs=nosys.specs"]}
 LANGUAGES = {"c": "-std=c99", "c++": "-std=c++11"}
 
-pytestmark = pytest.mark.skipif(
-    not (all(map(shutil.which, TARGETS)) or os.environ.get("CI")),
-    reason="the cross compilers are not installed",
-)
+pytestmark = [
+    pytest.mark.skipif(
+        not (all(map(shutil.which, TARGETS)) or os.environ.get("CI")),
+        reason="the cross compilers are not installed",
+    ),
+    pytest.mark.filterwarnings("ignore:The readings that fix this diffuse start"),
+]
 
 
 def every_function(t, x, u, params):

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ...display.text import listing
 from ...errors import warn
+from ...numerics.dense import Array
 from ...numerics.filtering.estimate import diffuse_rows
 from ...numerics.filtering.square_root import standard_deviations_from_root
 from ...numerics.filtering.step import linearised_at
@@ -24,6 +26,8 @@ from .parts import FilterParts
 COARSE = 0.1
 #: Sensors are linear if their Jacobians at two states agree to this, which differences can reach.
 SAME_JACOBIAN = 1e-4
+#: An unknown state may be this many times its guess away, where ranges to satellites curve too.
+FAR_FROM_THE_GUESS = 1e4
 #: A diffuse start is lost if its round-off reaches this share of what the readings resolve.
 LOST = 0.1
 
@@ -112,7 +116,10 @@ def warn_of_an_imprecise_diffuse_start(parts: FilterParts, precision: Precision)
 
 
 def warn_of_a_slow_diffuse_start(parts: FilterParts) -> None:
-    """Warn where nonlinear sensors need several samples to fix a diffuse start."""
+    """Warn where a nonlinear model is linearised while a state that it depends on is unknown.
+
+    Python then keeps the early readings, and solves for them again. The C code cannot.
+    """
     plant = parts.step.plant
     estimate = parts.estimate
     if isinstance(plant, Linear) or not estimate.diffuse:
@@ -122,17 +129,36 @@ def warn_of_a_slow_diffuse_start(parts: FilterParts) -> None:
     ones = np.ones(len(estimate.x))
     none = np.zeros(len(parts.model.sensors), bool)
     shifts = np.sqrt(np.arange(2, 2 + len(ones))) * (1 + abs(estimate.x))
+    near = estimate.x + 0.1 * shifts
+
+    def C_at(x: Array) -> Array:
+        return np.nan_to_num(model.output(parts.time, x, parts.inputs, ones, none)[1])
+
+    def A_varies_along(directions: Array) -> bool:
+        far = near + 0.3 * (directions @ shifts) @ directions
+        try:
+            A_near = model.update(parts.time, near, parts.inputs, ones)[1]
+            A_far = model.update(parts.time, far, parts.inputs, ones)[1]
+        except DomainError:
+            return True
+        return not np.allclose(A_near, A_far, SAME_JACOBIAN)
+
     with np.errstate(all="ignore"):
-        near, far = (
-            np.nan_to_num(
-                model.output(parts.time, estimate.x + share * shifts, parts.inputs, ones, none)[1]
-            )
-            for share in (0.1, 0.4)
-        )
-    is_nonlinear = not np.allclose(near, far, SAME_JACOBIAN)
-    if is_nonlinear and np.linalg.matrix_rank(near @ unknown.T) < len(unknown):
+        C = C_at(near)
+        others = (C_at(near + share * shifts) for share in (0.3, FAR_FROM_THE_GUESS))
+        has_nonlinear_sensors = not all(np.allclose(C, other, SAME_JACOBIAN) for other in others)
+        # What is still unknown once every sensor has been read.
+        unread = linalg.null_space(C @ unknown.T).T @ unknown
+        is_slow = len(unread) > 0 and (has_nonlinear_sensors or A_varies_along(unread))
+    if is_slow:
         warn(
-            "These nonlinear sensors need several samples to fix the diffuse start. Python keeps "
+            "This nonlinear model needs several samples to fix the diffuse start. Python keeps "
             "the early readings and solves for them again, but the C code cannot, and may never "
             "find the state. Give P0 finite variances for the states that no sensor reads at once."
+        )
+    elif has_nonlinear_sensors and len(unknown) > 1:
+        warn(
+            "The readings that fix this diffuse start must reach the C code in one call. If they "
+            "come in turn, Python solves for them again, but the C code cannot, and may never find "
+            "the state. Collect the first of each sensor, or give P0 finite variances."
         )

@@ -21,7 +21,7 @@ from ...symbolic.routes.c_code import Printer
 from ...symbolic.statements import remove_dead_code
 from ...symbolic.tracing import Tracer
 from .. import c_templates
-from ..c_text import Constants, comment, description, index_enums, precision_macros
+from ..c_text import Constants, comment, description, index_enums, period_macro, precision_macros
 from ..settings import Setting, as_settings, declared, initialised
 from ..trace_checks import check_stiffness
 from . import templates as text
@@ -32,7 +32,7 @@ from .checks import (
     warn_of_an_imprecise_diffuse_start,
 )
 from .parts import FilterParts, filter_parts
-from .steps import NEEDS_CARE, REFUSED, Steps, operations
+from .steps import Steps, operations
 
 #: An AVR has little flash, and there an operation takes some 30 bytes. So it gets the ordinary
 #: steps only if they have no more operations than this.
@@ -41,8 +41,7 @@ MOST_ON_AVR = 300
 MOST_LISTED = 144
 #: Beside a diffuse row's own size, smaller entries are nothing, and no float can hold them.
 NEGLIGIBLE = 1e-30
-#: A nonlinear plant's diffuse start is on trial for this many calls, and two for each sensor.
-TRIAL_CALLS = 4
+STEPS = ("predict", "correct")
 
 
 def filter_code(live: KalmanStepper, name: str, real: str, tunable: Any) -> tuple[str, str]:
@@ -50,18 +49,15 @@ def filter_code(live: KalmanStepper, name: str, real: str, tunable: Any) -> tupl
     parts = filter_parts(live)
     model = parts.model
     settings = as_settings(tunable, _tunable_design(parts), getattr(model, "params", {}), name)
+    constants = Constants(name, real)
     try:
         tracer = None if parts.linear else Tracer()
         if check := tracer and trace_check(parts, tracer):
             check.require_faithful(settings)
-        steps = Steps(parts, settings, name, real, tracer)
+        steps = Steps(parts, settings, constants, tracer)
         with np.errstate(all="ignore"):
-            programs = {
-                (which, kind): getattr(steps, kind)(which)
-                for kind in ("ordinary", "general")
-                for which in ("predict", "correct")
-            }
-            reset = steps.reset()
+            programs = _programs(parts, steps)
+            helpers = {"reset": steps.reset(), "is_diffuse": steps.is_diffuse()}
     except UntraceableError as error:
         raise ValueError(f"This filter cannot be exported: {error}.") from None
     if isinstance(model, NonlinearModel) and parts.period:
@@ -78,20 +74,34 @@ def filter_code(live: KalmanStepper, name: str, real: str, tunable: Any) -> tupl
             f"were made now, whatever max_delay={parts.max_delay:g} says. Hand firmware's readings "
             "to it in the order of their times, or run the filter that much behind."
         )
-    fields = _fields(parts, name, real)
-    return _header(parts, settings, fields), _source(parts, settings, programs, reset, fields)
+    fields = _fields(parts, settings, name, real)
+    source = _source(parts, settings, constants, programs, helpers, steps.is_small, fields)
+    return _header(parts, settings, fields), source
+
+
+def _programs(parts: FilterParts, steps: Steps) -> dict[tuple[str, str], Program]:
+    """Record each kind of predict and correct that the filter needs."""
+    # In float, and in an AVR's double, a huge finite variance counts as diffuse too.
+    starts_finite = not (abs(parts.estimate.U) > SINGLE.unknown).any()
+    programs = {}
+    for which in STEPS:
+        programs[which, "ordinary"] = steps.ordinary(which)
+        programs[which, "general"] = steps.general(which)
+        if starts_finite and steps.has_diffuse_method(which):
+            programs[which, "finite"] = steps.finite(which)
+    return programs
 
 
 def _tunable_design(parts: FilterParts) -> dict[str, Any]:
     """Noise that is correlated between the process and the sensors cannot be tuned in parts."""
-    is_correlated = parts.linear is not None and parts.linear.G is None
-    noise = {} if is_correlated else {"QN": parts.QN, "RN": parts.RN}
+    noise = {} if parts.has_noise_states else {"QN": parts.QN, "RN": parts.RN}
     return noise | {"gate": parts.step.gate}
 
 
-def _fields(parts: FilterParts, name: str, real: str) -> dict[str, Any]:
+def _fields(parts: FilterParts, settings: list[Setting], name: str, real: str) -> dict[str, Any]:
     """Return what the header and the source share."""
     model = parts.model
+    has_gate = parts.step.gate is not None or any(setting.key == "gate" for setting in settings)
     return {
         "name": name,
         "NAME": name.upper(),
@@ -103,6 +113,7 @@ def _fields(parts: FilterParts, name: str, real: str) -> dict[str, Any]:
         "dt_parameter": "" if model.dt else f", {real} dt",
         "dt_argument": "" if model.dt else ", dt",
         "dt_unused": "" if model.dt else ", (void)dt",
+        "streak": text.STREAK.substitute(ny=len(model.sensors)) if has_gate else "",
     }
 
 
@@ -112,9 +123,11 @@ def _header(parts: FilterParts, settings: list[Setting], fields: dict[str, Any])
     real = fields["real"]
     signals = {"y": model.sensors.labels, "u": model.inputs.labels, "xhat": model.states}
     indices = index_enums(name, {"X": model.states, "Y": signals["y"], "U": signals["u"]})
+    dt = model.dt or parts.period
     settings_type, settings_field = declared(settings, name, real)
     declarations = text.DECLARATIONS.substitute(
         fields,
+        sample_time=period_macro(name, real, dt) if dt else "",
         indices=indices,
         settings_type=settings_type,
         settings_field=settings_field,
@@ -130,7 +143,7 @@ def _header(parts: FilterParts, settings: list[Setting], fields: dict[str, Any])
         description=f"{description(title, signals)}\n *\n{comment(_design(parts))}",
         usage=text.USAGE.substitute(fields)
         + (text.NO_LATE_READINGS if parts.max_delay else "")
-        + ("" if parts.linear else text.RESTARTS),
+        + ("" if parts.linear else text.NO_EARLY_READINGS),
         declarations=declarations,
     )
 
@@ -179,53 +192,81 @@ def _listed(values: Array) -> str:
 def _source(
     parts: FilterParts,
     settings: list[Setting],
-    programs: dict[Any, Program],
-    reset: Program,
+    constants: Constants,
+    programs: dict[tuple[str, str], Program],
+    helpers: dict[str, Program],
+    is_small: bool,
     fields: dict[str, Any],
 ) -> str:
+    name = fields["name"]
     real = fields["real"]
     model = parts.model
-    U = parts.estimate.U
-    name = fields["name"]
-    constants = Constants(name, real)
     in_double = Constants(name, "double").number
-    is_diffuse = diffuse_rows(U)
-    unit = np.where(abs(U) > NEGLIGIBLE * DOUBLE.diffuse, U / DOUBLE.diffuse, 0.0)
-    constants.array("START_X", parts.estimate.mean)
-    constants.array("START_ROOT", np.where(is_diffuse[:, None], unit, U).ravel())
-    constants.integers("IS_DIFFUSE", is_diffuse)
-    constants.array("KEEP_RN", np.full(len(model.sensors), -1.0))
-    printer = Printer(name, real, constants.number, constants.table)
-    functions = dict[str, str]()
-    for (which, kind), program in programs.items():
-        template = text.PREDICT if which == "predict" else text.CORRECT
-        body = printer.body(program, integers=("s->streak", "s->rejected"))
-        functions[kind] = functions.get(kind, "") + template.substitute(
-            fields, kind=kind, body=body
-        )
-    unrolled = sum(operations(programs[which, "ordinary"]) for which in ("predict", "correct"))
+    start = _start(parts, constants, fields)
+    constants.array("keep_RN", np.full(len(model.sensors), np.nan), "for a null pointer")
+    constants.array("no_input", np.zeros(len(model.inputs)), "for a null pointer")
+    printer = Printer(name, real, constants.number, constants.table, product_first=True)
+    steps = _printed_steps(programs, printer, fields)
+    unrolled = sum(operations(programs[which, "ordinary"]) for which in STEPS)
     source = text.SOURCE.substitute(
-        fields | functions,
+        fields | steps | start | {key: printer.body(each) for key, each in helpers.items()},
         set_settings=initialised(settings, constants),
-        reset=printer.body(reset),
-        on_trial=0 if parts.linear else TRIAL_CALLS + 2 * len(model.sensors),
-        starts_diffuse=int(is_diffuse.any()),
         covariance=printer.body(_covariance(fields["n"], fields["nx"])),
         constants="$constants",
         mentions=constants.mentions(),
         helpers=printer.helpers(),
         fast_math=c_templates.FAST_MATH,
         levels=precision_macros(name, real),
-        refused=REFUSED,
-        needs_care=NEEDS_CARE,
-        or_avr=" || defined(__AVR__)" if unrolled > MOST_ON_AVR else "",
-        room=max(len(model.inputs), 1),
-        read_by_sensors=len(model.inputs) if parts.reads_input else 0,
+        or_avr=" || defined(__AVR__)" if is_small or unrolled > MOST_ON_AVR else "",
+        check_input=text.CHECK_INPUT.substitute(fields) if parts.reads_input else "",
+        # Noise that is correlated with the process's cannot be replaced, in Python either.
+        is_bad_variance="variances[i] " + ("== variances[i]" if parts.has_noise_states else "< 0"),
         time=in_double(parts.time),
         elapsed=in_double(float(model.dt)) if model.dt else "(double)dt",
-        check_dt="" if model.dt else text.CHECK_DT,
+        check_dt="" if model.dt else text.CHECK_DT.substitute(fields),
     )
     return source.replace("$constants", constants.used_in(source))
+
+
+def _start(parts: FilterParts, constants: Constants, fields: dict[str, Any]) -> dict[str, str]:
+    """Define the first estimate, and return the template's fields that start from it."""
+    name = fields["name"]
+    U = parts.estimate.U
+    is_diffuse = diffuse_rows(U)
+    unit = np.where(abs(U) > NEGLIGIBLE * DOUBLE.diffuse, U / DOUBLE.diffuse, 0.0)
+    constants.array("x0", parts.estimate.mean, "the initial estimate")
+    constants.array("U0", np.where(is_diffuse[:, None], unit, U), "its covariance is U0'U0")
+    start = {"start_root": f"{name}_U0[i][j]", "start_streaks": "", "clear_streaks": ""}
+    if is_diffuse.any():
+        constants.integers("is_unknown", is_diffuse, "the rows of U0 that stand for unknowns")
+        start["start_root"] += f" * ({name}_is_unknown[i] ? {name.upper()}_DIFFUSE : 1)"
+    if fields["streak"]:
+        streaks = constants.integers("streak0", parts.estimate.streaks)
+        each = f"    for (i = 0; i < {fields['NAME']}_NY; i++) s->streak[i] ="
+        start |= {"start_streaks": f"{each} {streaks}[i];\n", "clear_streaks": f"{each} 0;\n"}
+    return start
+
+
+def _printed_steps(
+    programs: dict[tuple[str, str], Program], printer: Printer, fields: dict[str, Any]
+) -> dict[str, str]:
+    """Return the template's fields that define the steps, and that name the careful ones."""
+    name = fields["name"]
+    printed = {"ordinary": "", "careful": "", "allow_diffuse": ""}
+    for (which, kind), program in programs.items():
+        parameters, unused = (part.substitute(fields) for part in text.SIGNATURES[which])
+        work = "" if kind == "ordinary" else f"{fields['NAME']}_WORK"
+        body = printer.body(program, ("s->streak", "s->rejected"), work)
+        step = fields | {"which": which, "kind": kind, "parameters": parameters, "unused": unused}
+        group = "ordinary" if kind == "ordinary" else "careful"
+        printed[group] += text.STEP.substitute(step, body=body)
+        if kind == "general":
+            printed[f"{which}_careful"] = f"{name}_{which}_general"
+        if kind == "finite":
+            printed[f"{which}_careful"] = f"{name}_{which}_careful"
+            printed["careful"] += text.FOR_A_FINITE_START.substitute(step)
+            printed["allow_diffuse"] += f"    {name}_{which}_careful = {name}_{which}_general;\n"
+    return printed
 
 
 def _covariance(n: int, shown: int) -> Program:

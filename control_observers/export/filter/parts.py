@@ -45,6 +45,7 @@ class FilterParts(NamedTuple):
     QN: Array
     RN: Array
     noises: tuple[str, ...]
+    has_noise_states: bool  #: whether the noise is correlated between the process and the sensors
     resolutions: Array
     deviations: Array  #: of the states, after a step's noise
 
@@ -83,6 +84,7 @@ def filter_parts(live: KalmanStepper) -> FilterParts:
         QN=setup.QN,
         RN=setup.RN,
         noises=setup.noises,
+        has_noise_states=setup.has_noise_states,
         resolutions=resolutions,
         deviations=standard_deviations_from_root(np.vstack([estimate.U, W])),
     )

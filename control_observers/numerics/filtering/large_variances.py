@@ -41,7 +41,8 @@ def resolutions(A: Array, C: Array) -> Array:
 
 def large_sigma_levels(resolutions: Array, precision: Precision) -> Array:
     """Return each state's standard deviation above which a step must guard against round-off."""
-    return np.minimum(precision.large * resolutions, precision.unknown)
+    levels = precision.large * resolutions
+    return np.where(levels > precision.unknown, precision.unknown, levels)
 
 
 def with_large_mean_as_offset(estimate: Estimate, large_sigma: Array) -> Estimate:

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from ..dense import Array, covariance_factor, symmetric
 from ..precision import DOUBLE, Precision
-from ..staging import alike, is_numeric, is_rolled, is_zero, program_of, span, writable
+from ..staging import alike, is_nonzero, is_numeric, is_rolled, is_zero, program_of, span, writable
 
 
 class Care(NamedTuple):
@@ -34,6 +34,8 @@ ORDINARY = Care()
 BLOCK = 16
 #: A Cholesky pivot whose square is below this share of its variance shows a singular covariance.
 SINGULAR_PIVOT = 1e-12
+#: A careful QR factorisation of so many columns needs no pivots, so it can be unrolled.
+MOST_WITHOUT_PIVOTS = 2
 
 
 def product(X: Array, Y: Array, care: Care) -> Array:
@@ -42,7 +44,11 @@ def product(X: Array, Y: Array, care: Care) -> Array:
     result = X @ Y
     if care.tolerance is None:
         return result
-    return np.where(abs(result) <= care.tolerance * (abs(X) @ abs(Y)), 0.0, result)
+    guarded = np.where(abs(result) <= care.tolerance * (abs(X) @ abs(Y)), 0.0, result)
+    if is_numeric(X) or is_rolled(X):
+        return guarded
+    # A single term cannot cancel, and unrolled code is the shorter for knowing that.
+    return np.where(_may_be_nonzero(X) @ _may_be_nonzero(Y) > 1, guarded, result)
 
 
 def triangularise(array: Array, care: Care = ORDINARY, states: range | None = None) -> Array:
@@ -54,8 +60,10 @@ def triangularise(array: Array, care: Care = ORDINARY, states: range | None = No
     """
     height, width = array.shape
     states = range(width) if states is None else states
-    if care.tolerance is not None:
+    if care.tolerance is not None and (is_numeric(array) or is_rolled(array)):
         return _householder_with_pivots(array, states, care)
+    if care.tolerance is not None:
+        return _rotations_without_pivots(array, care)
     if not is_numeric(array):
         return _gram_schmidt(array, care.precision.tiny)
     if height == 0:
@@ -110,6 +118,14 @@ def move_pivot_last(F: Array, U: Array, count: int, care: Care) -> None:
     `triangularise_bordered` then takes it first. A large row that the reading hardly depends on
     would otherwise absorb the ordinary rows, and lose them in its round-off.
     """
+    if not (is_numeric(U) or is_rolled(U)):
+        # Unrolled symbols cannot be picked by a symbol, so each row in turn may change places.
+        for i in range(count - 1):
+            order = [count - 1, i]
+            is_larger = abs(F[i, 0]) > abs(F[count - 1, 0])
+            for rows in (F, U):
+                rows[order[::-1]] = np.where(is_larger, rows[order], rows[order[::-1]])
+        return
     last = count - 1
     is_last = np.arange(count) == last
     pivot = np.where(care.pivot, abs(F[:count, 0]), is_last * 1.0).argmax()
@@ -192,7 +208,16 @@ def _difference(a: Array, b: Array, care: Care) -> Array:
     result = a - b
     if care.tolerance is None:
         return result
+    if not (is_numeric(result) or is_rolled(result)):
+        guarded = np.where(abs(result) <= care.tolerance * abs(b), 0.0, result)
+        return np.where(_may_be_nonzero(a) * _may_be_nonzero(b) > 0, guarded, result)
     return np.where(abs(result) <= care.tolerance * abs(b), 0.0, result)
+
+
+def _may_be_nonzero(array: Array) -> Array:
+    """Return 0 for each entry of an unrolled array that is known to be zero, and 1 for the rest."""
+    marks = [program_of(entry) is not None or entry != 0 for entry in array.flat]
+    return np.array(marks, int).reshape(array.shape)
 
 
 def _gram_schmidt(array: Array, tiny: float) -> Array:
@@ -229,7 +254,7 @@ def _row_that_starts_at(j: Any, columns: Array, array: Array) -> int | None:
     """Return a row of unrolled symbols that is known to be zero before column j, and not there."""
     if is_rolled(array):
         return None
-    rows = (i for i, entry in enumerate(columns[j]) if program_of(entry) is None and entry != 0)
+    rows = (i for i, entry in enumerate(columns[j]) if is_nonzero(entry))
     return next((i for i in rows if is_zero(array[i, :j])), None)
 
 
@@ -264,6 +289,38 @@ def _householder_with_pivots(array: Array, pivoted: range, care: Care) -> Array:
         R[j] = -np.sign(head) * columns[:, top]
         columns[:, top] *= head == 0
         columns[k] = 0.0
+    return R
+
+
+def _rotations_without_pivots(array: Array, care: Care) -> Array:
+    """QR by Givens rotations, which is short enough to unroll.
+
+    A rotation keeps a large row's round-off out of an ordinary one, unless the large row is small
+    in the leading column. What is lost then is negligible in its own column, and matters only to
+    a combination of two later columns. So `MOST_WITHOUT_PIVOTS` columns need no pivots.
+    """
+    width = array.shape[1]
+    assert width <= MOST_WITHOUT_PIVOTS
+    tiny = care.precision.tiny
+    rows = writable(array, array)
+    R = writable(np.zeros((width, width)), array)
+    for j in range(width):
+        for row in rows[::-1, j:]:
+            top = R[j, j:].copy()
+            if is_zero(row[:1]):
+                continue
+            if is_zero(top):
+                R[j, j:] = row
+                row[:] = 0.0
+                continue
+            # [ cos  sin ] [ top ]   [ length  ... ]
+            # [-sin  cos ] [ row ] = [   0     ... ]
+            length = np.hypot(top[0], row[0])
+            cos = (top[0] + tiny) / (length + tiny)
+            sin = row[0] / (length + tiny)
+            R[j, j:] = cos * top + sin * row
+            R[j, j] = length
+            row[:] = _difference(cos * row, sin * top, care)
     return R
 
 

@@ -27,7 +27,7 @@ import numpy as np
 from ..angles import wrapped, wrapped_at
 from ..dense import Array
 from ..precision import DOUBLE, Precision
-from ..staging import GROUP, alike, branch, groups, is_numeric, repeat, writable
+from ..staging import GROUP, alike, branch, groups, is_numeric, named, repeat, section, writable
 from .estimate import Estimate, diffuse_rows
 from .gate import inflation, locked_out, streaks_after, validate
 from .large_variances import kept_unobservable, with_large_mean_as_offset
@@ -163,12 +163,14 @@ class Filter:
         """The time update: advance from the time ``t`` by ``dt``, with the input ``u`` held."""
         care = self.care(estimate)
 
-        # x = f(x, u)
+        section("The model: f(x, u), and U A' for its Jacobian A", estimate.x)
         f = self.plant.advance(estimate, t, dt, u, care)
-        prior = estimate.with_mean(f.mean, f.change)
-        prior = prior._replace(x=wrapped_at(prior.x, self.state_angles))
 
-        # P = A P A' + Q
+        section("The mean: x = f(x, u), which for a linear plant is A x + B u", estimate.x)
+        prior = estimate.with_mean(f.mean, f.change)
+        prior = prior._replace(x=named("prior", wrapped_at(prior.x, self.state_angles), "x"))
+
+        section("The covariance: P = A P A' + W'W, by a QR factorisation of [U A'; W]", prior.x)
         UA = branch(estimate.diffuse, lambda: self._kept_unobservable(f.factor), lambda: f.factor)
         prior = _time_update(prior, UA, f.noise_factor, care)
         if estimate.U_inf is not None:
@@ -182,15 +184,18 @@ class Filter:
         self, estimate: Estimate, t: Any, y: Array, u: Array, noise: SensorNoise
     ) -> Correction:
         """The measurement update, by the readings ``y`` of one sample. NaN is no reading."""
-        present = np.isfinite(y)
+        present = named("has_reading", np.isfinite(y), "y")
 
         def innovation_of(prior: Estimate) -> Innovation:
             h = self.plant.measure(prior, t, u, present, self.care(prior))
             return self._innovation(prior, y, h, noise)
 
-        # nu = y - h(x, u),   S = C P C' + R
+        section("The innovation: nu = y - h(x, u), with the covariance S = C P C' + R", y)
         innovation = innovation_of(estimate)
-        if not self.ordinary and innovation.observes_U_inf(present):
+        if self.ordinary:
+            # Recorded here, S spares the update from holding on to all of U C'.
+            named("S", innovation.variance, "y")
+        elif innovation.observes_U_inf(present):
             return self.correct(self.merge_diffuse(estimate), t, y, u, noise)
 
         # The gate rejects outliers. If it inflates P, then S must be computed again.
@@ -199,7 +204,7 @@ class Filter:
         if not self.ordinary:
             after_gate = branch(recovered.any(), lambda: innovation_of(prior), lambda: innovation)
 
-        # Lf = P C' S^-1,   P = P - Lf S Lf'
+        section("The gain and the covariance: Lf = P C' S^-1, and P = P - Lf S Lf'", y)
         care = self.care(prior)
         update = branch(
             self._needs_iteration(prior, after_gate, used),
@@ -214,9 +219,10 @@ class Filter:
                 wide, log_volume = narrowed(estimate, resolutions)
                 return self.correct(wide, t, y, u, noise)._replace(log_volume=log_volume)
 
-        # x = x + Lf nu
+        section("The mean: x = x + Lf nu", y)
+        named("correction", update.change, "x")
         posterior = update.estimate.with_mean(prior.x + update.change, lambda: update.change)
-        x = wrapped_at(posterior.x, self.state_angles)
+        x = named("posterior", wrapped_at(posterior.x, self.state_angles), "x")
         diffuse = branch(prior.diffuse, lambda: self.is_diffuse(posterior.U), lambda: False)
         posterior = self._projected(posterior._replace(x=x, diffuse=diffuse))
         return Correction(
@@ -301,6 +307,7 @@ class Filter:
         bounds = self.bounds
         if bounds is None:
             return estimate
+        section("The bounds: x = x + U's, for the shortest s that keeps x within them", estimate.x)
         U = estimate.U if estimate.U_inf is None else np.concatenate([estimate.U, estimate.U_inf])
         s = branch(
             bounds.exclude(estimate.x),
@@ -335,7 +342,9 @@ class Filter:
     def _innovation(
         self, estimate: Estimate, y: Array, h: Propagated, noise: SensorNoise
     ) -> Innovation:
-        residual = wrapped_at(y - h.mean, self.sensor_angles)
+        named("predicted", h.mean, "y")
+        named("UC", h.factor)
+        residual = named("innovation", wrapped_at(y - h.mean, self.sensor_angles), "y")
         nu = residual if estimate.offset is None else residual - estimate.offset @ h.factor
         shared = h.noise_factor
         if len(noise.shared):
@@ -351,14 +360,16 @@ class Filter:
         """Return the estimate to correct, the readings to use, and the sensors let back in."""
         if self.gate is None:
             return estimate, present, np.zeros(len(present), bool)
+        section("The gate: use a reading if nu^2 <= gate^2 S", estimate.x)
         gated = validate(innovation.nu, innovation.variance, present, estimate.streaks, self.gate)
+        named("is_used", gated.used, "y")
         estimate = estimate._replace(streaks=gated.streaks)
 
         def as_gated() -> tuple[Estimate, Array, Array]:
             return estimate, gated.used, gated.overdue
 
         def reopened() -> tuple[Estimate, Array, Array]:
-            # Covariance inflation, P = P + F P F for a diagonal F.
+            section("The gate's recovery: P = P + F P F, for a diagonal F", estimate.x)
             U = estimate.U
             recovered = locked_out(innovation.UC, gated)
             F = inflation(U, innovation.UC, innovation.nu, recovered)
@@ -386,6 +397,7 @@ class Filter:
 
         A step that fits the readings worse than the prior does is halved.
         """
+        section("From a diffuse prior: x[i+1] = x + Lf (y - h(x[i]) - C (x - x[i]))", y)
         weights = np.where(used, 1 / (noise.r * noise.r + variances(noise.shared)), 0.0)
 
         def iterate(last: _Iterate) -> _Iterate:
@@ -448,7 +460,7 @@ def _time_update(estimate: Estimate, UA: Array, W: Array, care: Care) -> Estimat
     [  W   ]   ->   [    0    ]
     """
     n = len(UA)
-    pre_array = np.concatenate([UA, W])
+    pre_array = np.concatenate([named("UA", UA), W])
     if estimate.smoother_gain is not None or estimate.offset is not None:
         pre_array = np.concatenate([pre_array, _padded(estimate.carried, len(W))], axis=1)
     post_array = triangularise(pre_array, care, states=range(n))
@@ -486,6 +498,7 @@ def _measurement_update(
     size = GROUP if care.tolerance is None and angles is None else 1
     is_angle = None if angles is None else alike(np.isin(range(p), angles) * 1.0, U)
     for sensors in groups(used, size, changing=(U, change, whitened, conditional_sigma)):
+        section("One reading, by Givens rotations: [r 0; U C' U] -> [S_root Lbar; 0 U]", U)
         # The readings before these have already changed the estimate.
         if C is None:
             UC = U[:, n:][:, sensors]
@@ -504,7 +517,7 @@ def _measurement_update(
         if peak_sigma is not None:
             peak_sigma = np.maximum(peak_sigma, finite_sigmas(U[:, :n]))
 
-        # Lf nu = Lbar' S_root'^-1 nu
+        section("Lf nu = Lbar' S_root'^-1 nu", U)
         whitened[sensors] = solve_transposed(S_root, nu)
         conditional_sigma[sensors] = S_root.diagonal()
         change[:leading] += whitened[sensors] @ Lbar[:, :leading]

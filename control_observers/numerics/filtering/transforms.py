@@ -12,7 +12,17 @@ import numpy as np
 from ..angles import wrapped_at
 from ..dense import Array
 from ..integrate import FALLBACK_SIZE, Integrator
-from ..staging import alike, branch, is_numeric, is_zero, program_of, span, writable
+from ..staging import (
+    alike,
+    branch,
+    is_numeric,
+    is_zero,
+    program_of,
+    rolled,
+    section,
+    span,
+    writable,
+)
 from .estimate import Estimate
 from .square_root import Care, product, root, standard_deviations_from_root
 
@@ -190,17 +200,21 @@ class Extended:
 
         start = np.concatenate([points, identity, np.zeros((n, n))]).ravel()
         first = rate(0.0, start)
-        # Each state's error is held to its noise over the step, which outlasts a large prior.
+        section("Each state's error is held to its noise, which outlasts a large prior", first)
         size = np.sqrt(dt * first[-n * n :: n + 1])
         largest = size.max()
         bound = np.where(largest > 0, largest, 1 + abs(points[0]))
-        size = np.where(size > 0, size, np.minimum(sigma, bound))
+        size = np.where(size > 0, size, np.where(sigma < bound, sigma, bound))
         size = np.where(size > 0, size, FALLBACK_SIZE)
         ratios = (LOOSER * size[:, None] / size)[: len(identity)]
         sizes = np.concatenate([np.ones((count, 1)) * size, ratios, LOOSER * size[:, None] * size])
-        changes = self._integrator.change(rate, t, dt, start, sizes.ravel(), first)
+        # The product of two sizes may underflow, and the error allowed must not.
+        positive = rolled(sizes.ravel()) + care.precision.tiny / care.precision.integration
+        section("Integrate dx/dt = f(x, u), dPhi/dt = A Phi and dQd/dt = A Qd + Qd A' + Q", start)
+        changes = self._integrator.change(rate, t, dt, start, positive, first)
         changes = alike(changes, points).reshape(*sizes.shape)
-        Qd = (changes[-n:] + changes[-n:].T) / 2
+        section("The step's noise: W'W = Qd, by Cholesky's method", changes)
+        Qd = changes[-n:]
         return changes[:count], identity + changes[count:-n], root(Qd, care.precision)
 
 
@@ -303,6 +317,7 @@ Transform = Linear | Extended
 def _sigma_points(estimate: Estimate) -> Array:
     """Return the 2 n + 1 sigma points as rows: ``x``, and ``x +- sqrt(n) U[i]``."""
     x = estimate.x
+    section("The sigma points: x, and x +- sqrt(n) U[i]", x)
     offsets = len(x) ** 0.5 * estimate.U
     return np.concatenate([x[None], x + offsets, x - offsets])
 

@@ -20,6 +20,7 @@ from ..statements import (
     Store,
     blocks_of,
     needs_of,
+    packed_memory,
     shared_memory,
     walk,
 )
@@ -73,7 +74,8 @@ class Printer:
     """Prints the functions of one source file, in which every file-level name has a ``prefix``.
 
     ``number`` writes a finite constant, and ``array`` defines a table and returns its name.
-    With ``own_fabs``, code that calls nothing else needs no library.
+    With ``own_fabs``, code that calls nothing else needs no library. A compiler fuses the first of
+    two products with their sum; with ``product_first``, that is the one that was recorded so.
     """
 
     def __init__(
@@ -84,6 +86,7 @@ class Printer:
         array: Callable[[Array], str],
         own_fabs: bool = False,
         longest_inline: int = LONGEST_INLINE,
+        product_first: bool = False,
     ) -> None:
         self._prefix = prefix
         self._real = real
@@ -93,10 +96,15 @@ class Printer:
         self._helpers: set[str] = set()
         self._own_fabs = own_fabs
         self._longest_inline = longest_inline
+        self._product_first = product_first
         self.uses_libm = False
 
-    def body(self, program: Program, integers: tuple[str, ...] = ()) -> str:
-        """Return the statements. An argument's name is its C expression; some may be of ints."""
+    def body(self, program: Program, integers: tuple[str, ...] = (), work: str = "") -> str:
+        """Return the statements. An argument's name is its C expression; some may be of ints.
+
+        With ``work``, the local arrays are parts of one, which the macro of that name declares,
+        and the code needs string.h.
+        """
         statements = list(walk(program.body))
         needs = (node for statement in statements for node in needs_of(statement))
         self._uses = Counter(node.name for node in needs if isinstance(node, Node))
@@ -109,6 +117,9 @@ class Printer:
         self._lines = list[str]()
         self._comment: str | None = None
         self._hosts = shared_memory(program.body)
+        self._offsets, size = packed_memory(program.body, self._hosts) if work else ({}, 0)
+        if size:
+            self._line(1, f"{work}({size});")
         self._block(program.body, 1)
         return "".join(self._lines)
 
@@ -170,13 +181,18 @@ class Printer:
                 self._comment = statement.text
             elif isinstance(statement, Buffer):
                 size = "" if statement.size == 1 else f"[{statement.size}]"
-                if statement not in self._hosts:
+                if statement in self._offsets:
+                    place = f"work + {self._offsets[statement]}"
+                    self._line(depth, f"{self._real} *const {statement.name} = {place};")
+                elif statement not in self._hosts:
                     self._line(depth, f"{self._real} {self._name(statement)}{size};")
             elif isinstance(statement, Store):
                 self._store(statement, depth)
             elif isinstance(statement, Exit):
                 condition = self._value(statement.condition).text
                 self._line(depth, f"if ({condition}) return {statement.status};")
+            elif isinstance(statement, For) and (call := self._as_library_call(statement)):
+                self._line(depth, call)
             else:
                 self._control(statement, depth)
         self._comment = None
@@ -212,6 +228,27 @@ class Printer:
             self._line(depth + 1, f"if (!{self._value(statement.condition).within(UNARY)}) break;")
             self._block(statement.body, depth + 1)
         self._line(depth, "}")
+
+    def _as_library_call(self, loop: For) -> str | None:
+        """Return a loop that only clears or copies part of ``work`` as a call, which is shorter."""
+        *loads, store = loop.body.statements
+        if not isinstance(store, Store) or loop.start.key != (0,) or loop.stop.terms:
+            return None
+        size = f"{loop.stop.offset} * sizeof({self._real})"
+
+        def start_of(buffer: Buffer, index: Index) -> str | None:
+            others = tuple(term for term in index.terms if term[0] is not loop.counter)
+            steps = [step for node, step in index.terms if node is loop.counter]
+            is_run = steps == [1] and buffer.name not in self._integers
+            return f"&{self._place(buffer, Index(index.offset, others))}" if is_run else None
+
+        is_work = self._hosts.get(store.buffer, store.buffer) in self._offsets
+        target = start_of(store.buffer, store.index) if is_work else None
+        if target and not loads and not isinstance(store.value, Node) and store.value == 0:
+            return f"memset({target}, 0, {size});"
+        is_copy = len(loads) == 1 and loads[0] is store.value and store.value.op == "load"
+        source = start_of(*store.value.data) if target and is_copy else None
+        return source and f"memcpy({target}, {source}, {size});"
 
     def _node(self, node: Node, depth: int, is_used_once: bool, is_formula: bool) -> None:
         expression = self._expression(node)
@@ -249,6 +286,8 @@ class Printer:
             return _infix(operands[1], _COMPARISONS[op][1], operands[0], COMPARISON)
         if op in _COMPARISONS:
             return _infix(operands[0], _COMPARISONS[op][0], operands[1], COMPARISON)
+        if op == "multiply_add" and self._product_first and operands[2].binding == PRODUCT:
+            return _sum(_OPERATORS["multiply"](*operands[:2]), operands[2])
         if op in _OPERATORS:
             return _OPERATORS[op](*operands)
         arguments = ", ".join(operand.text for operand in operands)
@@ -282,6 +321,9 @@ class Printer:
             name = self._array(buffer.values)
         if name.startswith("&"):  # a field that is one number
             return name[1:]
+        if buffer.columns:
+            row, column = divmod(index, buffer.columns)
+            return f"{name}[{self._index(row)}][{self._index(column)}]"
         return f"{name}[{self._index(index)}]"
 
     def _index(self, index: Index) -> str:

@@ -3,14 +3,18 @@
 import numpy as np
 
 from ..errors import warn
-from ..numerics.dense import eigenvalues
-from ..numerics.poles import MISS_TOLERANCE, is_stable, pole_miss
+from ..numerics.dense import Array, eigenvalues
+from ..numerics.poles import MISS_TOLERANCE, is_stable, match, pole_miss
 from ..observer.convergence import single_precision_loss
 from ..observer.linear import Observer
 from ..observer.parts import parts_of
 
 #: In single precision, an estimate that can be off by more than this fraction earns a warning.
 FLOAT_TOLERANCE = 1e-3
+#: A mode whose pole is within this radius is gone in a few samples. Such a pole can move far for
+#: its size, and deadbeat poles scatter, to no effect. So the frequency response judges these.
+FAST_POLE = 0.25
+FREQUENCIES = 65
 
 
 def check_single_precision(observer: Observer) -> None:
@@ -21,7 +25,7 @@ def check_single_precision(observer: Observer) -> None:
         changes = (F - identity).astype(np.float32)
     exact = eigenvalues(F)
     rounded = eigenvalues(changes + identity)
-    miss = pole_miss(rounded, exact, True)
+    miss = _miss(rounded, exact)
     way_out = "Use dtype='double'."
     if is_stable(exact, True) and not is_stable(rounded, True):
         raise ValueError(f"Rounded to float, this observer is unstable. {way_out}")
@@ -34,3 +38,15 @@ def check_single_precision(observer: Observer) -> None:
                 f"In float, rounding of the signals and the gains can put the estimate off by "
                 f"{100 * loss:.2g} % of the state. Use dtype='double', or a slower observer."
             )
+
+
+def _miss(rounded: Array, exact: Array) -> float:
+    """Return the fraction by which rounding moves a slow pole, or the fast poles' response."""
+    if not np.isfinite(rounded).all():
+        return np.inf
+    rounded = rounded[match(exact, rounded)]
+    is_fast = abs(exact) < FAST_POLE
+    # The response is multiplied by prod (z - exact) / prod (z - rounded), on the unit circle.
+    z = np.exp(1j * np.linspace(0, np.pi, FREQUENCIES))[:, None]
+    factor = np.prod((z - exact[is_fast]) / (z - rounded[is_fast]), axis=1)
+    return max(pole_miss(rounded[~is_fast], exact[~is_fast], True), abs(factor - 1).max())

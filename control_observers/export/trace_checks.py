@@ -11,8 +11,10 @@ from ..model.nonlinear_plant import NonlinearModel
 from ..numerics.dense import Array, eigenvalues
 from ..numerics.integrate import RECORDED_STEPS, DomainError
 from ..symbolic.graph import Graph
+from ..symbolic.stand_ins import StandIns
 from ..symbolic.tracing import Trace, Tracer, differs
 from .settings import Setting
+from .thresholds import rows_across_thresholds
 
 #: The rows are drawn around the start: this many, out to so many standard deviations, and so many
 #: seconds ahead.
@@ -25,6 +27,12 @@ COARSE_CLOCK = 0.01
 SPOILED = 0.01
 #: The probes begin this near to the given point and time.
 NEAREST = 1e-3
+#: Round-off decides a value that changes when its arguments do by this fraction, some 50 steps of
+#: a double. That is tried in this many random directions.
+NUDGE = 1e-14
+NUDGES = 3
+#: A whole number below this is exact, and may be a mode that the function tests with ``==``.
+LARGEST_MODE = 1e9
 
 
 class TraceCheck:
@@ -57,16 +65,20 @@ class TraceCheck:
         )
 
     def require_faithful(self, settings: list[Setting]) -> None:
-        """Refuse a trace that differs from its function, on any branch that the rows reach."""
-        for trace, points in self._as_designed:
-            trace.check(points, apart=True)
+        """Refuse a trace that differs from its function, on either side of any threshold."""
+        across = [self._check(trace, points) for trace, points in self._as_designed]
         tuned = [setting for setting in settings if setting.parameter is not None]
         if not tuned:
             return
-        for (trace, points), (fixed, same) in zip(self._tuned(tuned, 1.0), self._as_designed):
-            traced = trace.graph.at_columns(points)
-            expected = fixed.graph.at_columns(same)
-            if differs(np.transpose(traced), np.transpose(expected)).any():
+        untouched = self._tuned(tuned, 1.0)
+        for (trace, points), (fixed, same), far in zip(untouched, self._as_designed, across):
+            traced = np.transpose(trace.graph.at_columns(points))
+            expected = np.transpose(fixed.graph.at_columns(same))
+            # The parameters are the last entries of a trace's input.
+            values = np.tile([column[0] for column in points[len(same) :]], (len(far), 1))
+            traced_far = trace.graph.at_rows(np.hstack([far, values]))
+            differs_far = differs(traced_far, fixed.graph.at_rows(far), _largest(expected))
+            if differs(traced, expected).any() or differs_far.any():
                 raise ValueError(
                     f"tunable: {trace.what} gives other values when "
                     f"{listing(repr(setting.parameter) for setting in tuned)} are NumPy arrays of "
@@ -75,7 +87,7 @@ class TraceCheck:
                 )
         calls = self._tuned(tuned, self._random.uniform(0.5, 2, ROWS))
         for trace, points in calls:
-            trace.check(points, apart=True)
+            self._check(trace, points)
         for setting in tuned:
             if not any(trace.reads(setting.parameter) for trace, _ in calls):
                 raise ValueError(
@@ -101,6 +113,25 @@ class TraceCheck:
                 "of a step. Use dtype='double', or give the model what depends on the time as an "
                 "input."
             )
+
+    def _check(self, trace: Trace, points: list[Array]) -> Array:
+        """Check a trace at some points, and across its thresholds. Return the rows for those."""
+        stand_ins = StandIns()
+        trace.check(points, stand_ins)
+        near = np.column_stack(points)
+        typical = _largest(trace.graph.at_rows(near))
+        rows = rows_across_thresholds(trace.with_every_branch(), near)
+        traced = trace.graph.at_rows(rows)
+        true = np.array([trace.value(row, stand_ins) for row in rows])
+        # So far out, Python's `math` may raise for an overflow that does no harm in C.
+        is_telling = np.isfinite(true).any(axis=1)
+        is_exact = (rows == rows.round()) & (abs(rows) < LARGEST_MODE)
+        for _ in range(NUDGES):
+            nudge = np.where(is_exact, 0, NUDGE * self._random.choice([-1, 1], rows.shape))
+            nudged = trace.graph.at_rows(rows * (1 + nudge))
+            is_telling &= ~differs(nudged, traced, typical).any(axis=1)
+        trace.refuse_at(rows[is_telling & differs(traced, true, typical).any(axis=1)])
+        return rows[is_telling]
 
     def _tuned(self, tuned: list[Setting], factors: Any) -> list[tuple[Trace, list[Array]]]:
         """Return the calls with some parameters as symbols, whose values are scaled."""
@@ -128,6 +159,11 @@ def check_stiffness(model: NonlinearModel, x: Array, u: Array, period: float) ->
             f"dt={period:g} takes thousands of evaluations, and may be refused. Leave the fast "
             "mode out of the model, or take shorter steps."
         )
+
+
+def _largest(rows: Array) -> Array:
+    """Return the largest finite size in each column."""
+    return np.where(np.isfinite(rows), abs(rows), 0).max(axis=0)
 
 
 def _beyond_float(trace: Trace, point: list[Array]) -> float | None:

@@ -4,6 +4,6 @@ Nothing here knows of filters or controllers. From the bottom up:
 
 - `operations`, `elementwise`, `symbols`, `functions`, `tables`: NumPy's arithmetic, on symbols;
 - `statements`, `rolled`, `program`: the record, with its branches, loops and arrays in memory;
-- `graph`, `tracing`, `stand_ins`, `for_symbols`: a user's function as a graph, and its slopes;
+- `graph`, `tracing`, `stand_ins`, `memory`, `for_symbols`: a user's function as a graph;
 - `routes`: three ways to run a record; `routine` and `follow` drive them from Python.
 """

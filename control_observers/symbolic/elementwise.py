@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .operations import COMPARISONS, LIBM, Node, ancestors, apply, is_logical, real, truth
+from .operations import COMPARISONS, LIBM, Node, apply, is_logical, real, truth
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
@@ -28,12 +28,8 @@ def plus(a: Any, b: Any) -> Any:
 
 
 def _add(a: Any, b: Any) -> Any:
-    # NumPy adds booleans by "or". Python counts them, and the time is a float of Python's.
-    if is_logical(a) and is_logical(b):
-        inputs = {node.data for node in ancestors([a, b]) if node.op == "input"}
-        if inputs != {"time"}:
-            return apply("or", a, b)
-    return plus(a, b)
+    # NumPy adds booleans by "or".
+    return apply("or", a, b) if is_logical(a) and is_logical(b) else plus(a, b)
 
 
 def _subtract(a: Any, b: Any) -> Any:

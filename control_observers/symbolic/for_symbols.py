@@ -9,7 +9,7 @@ from numpy.polynomial._polybase import ABCPolyBase
 
 from .elementwise import ELEMENTWISE, where
 from .operations import LIBM, Node, apply, real
-from .symbols import call, has_symbols, traceable
+from .symbols import as_python, call, has_symbols, may_be_python_bool, traceable
 from .tables import table_stand_in
 
 #: The functions of `math` that raise for some numbers, and what they raise for an infinite result.
@@ -42,7 +42,7 @@ def builtins_for_symbols() -> dict[str, Any]:
 def library_for_symbols(value: Any, root: str, explorer: Any) -> Any:
     """Return the stand-in for something from the library called ``root``."""
     if value is np.float64:
-        return _Float
+        return _Float64
     if not callable(value) or isinstance(value, np.poly1d | ABCPolyBase):
         return value
     outside = ValueError("A value is outside the table's range.")
@@ -65,7 +65,8 @@ class _FromNumpy:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         options = {key: _as_a_type(value) for key, value in options.items()}
-        return call(self._function, *map(_as_a_type, arguments), **options)
+        result = call(self._function, *map(_as_a_type, arguments), **options)
+        return as_python(result) if self._function is np.allclose else result
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._function, name)
@@ -89,7 +90,12 @@ class _Float(metaclass=_StandsFor):
     dtype = np.dtype(float)
 
     def __new__(cls, value: Any = 0.0) -> Any:
-        return real(_scalar(value)) if has_symbols(value) else float(value)
+        return as_python(real(_scalar(value))) if has_symbols(value) else float(value)
+
+
+class _Float64(_Float):
+    def __new__(cls, value: Any = 0.0) -> Any:
+        return real(_scalar(value)) if has_symbols(value) else np.float64(value)
 
 
 class _Int(metaclass=_StandsFor):
@@ -97,7 +103,9 @@ class _Int(metaclass=_StandsFor):
     dtype = np.dtype(int)
 
     def __new__(cls, value: Any = 0, *base: int) -> Any:
-        return ELEMENTWISE["trunc"](_scalar(value)) if has_symbols(value) else int(value, *base)
+        if has_symbols(value):
+            return as_python(ELEMENTWISE["trunc"](_scalar(value)))
+        return int(value, *base)
 
 
 def _as_a_type(value: Any) -> Any:
@@ -105,13 +113,15 @@ def _as_a_type(value: Any) -> Any:
 
 
 def _as_a_number(value: Any) -> Any:
+    if may_be_python_bool(value):
+        return True
     if isinstance(value, Node):
         return np.True_ if value.logical else np.float64(0)
     return value
 
 
 def _scalar(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray) else value
+    return np.asarray(value).item() if isinstance(value, np.ndarray) else value
 
 
 def _extreme(builtin: Any, *items: Any, **options: Any) -> Any:
@@ -133,13 +143,13 @@ def _is_close(a: Any, b: Any, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> An
 def _math(function: Any, explorer: Any, *arguments: Any, **options: Any) -> Any:
     name = function.__name__
     if name == "isclose" and has_symbols(arguments):
-        return _is_close(*map(_scalar, arguments), **options)
+        return as_python(_is_close(*map(_scalar, arguments), **options))
     if name == "dist" and has_symbols(arguments):
-        return _MATH["hypot"](0.0, *(a - b for a, b in zip(*arguments, strict=True)))
+        return as_python(_MATH["hypot"](0.0, *(a - b for a, b in zip(*arguments, strict=True))))
     if name not in _MATH or not has_symbols(arguments):
         return function(*arguments, **options)
     value = traceable(_MATH[name](*map(_scalar, arguments)))
     if name in _RAISING:
         explorer.raise_if(ELEMENTWISE["isnan"](value), ValueError("math domain error"))
         explorer.raise_if(ELEMENTWISE["isinf"](value), _RAISING[name]("math range error"))
-    return value
+    return as_python(value)

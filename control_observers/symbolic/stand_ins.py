@@ -11,6 +11,7 @@ import copy
 import dis
 import enum
 import functools
+import itertools
 import logging
 import sys
 import types
@@ -20,12 +21,15 @@ from typing import Any, Generic
 import numpy as np
 
 from .for_symbols import builtins_for_symbols, library_for_symbols
+from .memory import Global, Memory
 from .operations import Node
 from .symbols import Symbols, traceable
 
 #: A larger array is made read-only, not copied. A larger container copies items as they are read.
 LARGEST_ARRAY = 20_000
 LARGEST_CONTAINER = 200
+
+KEEPS_SOMETHING = "it keeps something from one call to the next"
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "matplotlib", *sys.stdlib_module_names} - {"__main__"}
 #: The libraries that only compute.
@@ -50,6 +54,8 @@ _PLAIN = (
     Node,
 )
 _HANDLING = {"PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH"}
+_METHODS = (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType)
+_CACHED = type(functools.cache(abs))
 
 
 class StandIns:
@@ -64,11 +70,17 @@ class StandIns:
         #: The files of the code so far copied, and whether it handles errors, or a zero divisor.
         self.files: set[str] = set()
         self.has_handlers = self.handles_division = False
+        #: Whether that code could tell a symbol from True or False, as ``is`` and ``type`` do.
+        self.inspects_conditions = False
+        self.memory = Memory(lambda: explorer.leaf("kept"))
+        #: The modules' variables that have their stand-ins, and those that a call may assign to.
+        self._prepared: set[tuple[int, str]] = set()
+        self._changing: dict[tuple[int, str], Global] = {}
         self.builtins = vars(builtins) | dict.fromkeys(("exit", "quit"), self._exit)
         self.builtins["print"] = _Silent()
         self.builtins["__import__"] = lambda *arguments: self(__import__(*arguments))
         if explorer:
-            self.builtins |= builtins_for_symbols()
+            self.builtins |= builtins_for_symbols() | {"len": self.memory.length}
             self.builtins |= {name: self._forbidden(name) for name in _ACTING & set(vars(builtins))}
 
     def __call__(self, value: Any) -> Any:
@@ -83,6 +95,30 @@ class StandIns:
     def _remember(self, value: Any, stand_in: Any) -> Any:
         self._copies[id(value)] = value, stand_in  # the original is kept, so that its id is too
         return stand_in
+
+    def _watched(self, twin: Any) -> Any:
+        """Return a finished copy that a call could change."""
+        return self.memory.watch(twin) if self._explorer else twin
+
+    def globals_with(self, original: dict[str, Any], name: str, may_change: bool) -> dict[str, Any]:
+        """Return the copy of a module's variables, with a stand-in for one of them."""
+        names = self._copy_of_globals(original)
+        key = id(original), name
+        is_new = key not in self._prepared
+        self._prepared.add(key)
+        if may_change and key not in self._changing:
+            self._changing[key] = Global(names, name)
+            self._watched(self._changing[key])
+        if is_new and name in original:
+            names[name] = self(original[name])
+            if key in self._changing:  # so far it was watched with the user's own value
+                self._watched(self._changing[key])
+        return names
+
+    def _copy_of_globals(self, original: dict[str, Any]) -> dict[str, Any]:
+        if id(original) not in self._copies:
+            self._remember(original, original | {"__builtins__": self.builtins})
+        return self._copies[id(original)][1]
 
     def _copy(self, value: Any) -> Any:
         kind = type(value)
@@ -100,7 +136,7 @@ class StandIns:
             return kind(self(value.func), *self(value.args), **self(value.keywords))
         if kind is types.MethodType and not _is_library(value.__func__):
             return kind(self(value.__func__), self(value.__self__))
-        if kind in (types.MethodType, types.BuiltinMethodType) and _has_owner(value):
+        if kind in _METHODS and _has_owner(value):
             return getattr(self(value.__self__), value.__name__)
         if kind in (staticmethod, classmethod):
             return kind(self(value.__func__))
@@ -112,6 +148,8 @@ class StandIns:
             return self._function(value)
         if isinstance(value, type) and not _is_library(value):
             return self._class(value)
+        if kind is _CACHED and self._explorer:
+            return self(value.__wrapped__)
         if _root(value) == "numba":
             return self(getattr(value, "py_func", None) or self._forbidden(value))
         if kind is types.SimpleNamespace or not (_is_library(kind) or isinstance(value, type)):
@@ -120,15 +158,16 @@ class StandIns:
 
     def _array(self, array: Any) -> Any:
         if isinstance(array, Symbols):
-            return array
+            return self._watched(array)
         if array.size > LARGEST_ARRAY:
             view = array.view()
             view.flags.writeable = False
             return view
         if array.dtype == object:
-            return np.frompyfunc(self, 1, 1)(array)
+            twin = np.frompyfunc(self, 1, 1)(array)
+            return self._watched(twin) if array.ndim else twin
         is_plain = self._explorer and type(array) is np.ndarray and array.ndim
-        return traceable(array.copy()) if is_plain else array.copy()
+        return self._watched(traceable(array.copy()) if is_plain else array.copy())
 
     def _container(self, value: Any) -> Any:
         kind = type(value)
@@ -138,7 +177,7 @@ class StandIns:
         if kind in (list, dict) and len(value) > LARGEST_CONTAINER:
             twin = (_LongList if kind is list else _LongDict)(value)
             twin.stand_ins = self
-            return twin
+            return self._watched(twin)
         twin = self._remember(value, copy.copy(value))
         if isinstance(value, dict):
             for key, item in value.items():
@@ -148,13 +187,11 @@ class StandIns:
         elif isinstance(value, list | collections.deque):
             twin.clear()
             twin.extend(map(self, value))
-        return twin
+        return self._watched(twin)
 
     def _function(self, function: types.FunctionType) -> Any:
         original = function.__globals__
-        if id(original) not in self._copies:
-            self._remember(original, original | {"__builtins__": self.builtins})
-        names = self._copies[id(original)][1]
+        names = self._copy_of_globals(original)
         cells = function.__closure__ or ()
         fresh = [cell for cell in cells if id(cell) not in self._copies]
         for cell in fresh:
@@ -163,20 +200,22 @@ class StandIns:
         self._remember(function, twin)
         for code in _codes_in(function.__code__):
             self._note(code)
+            may_change = dis.opmap["STORE_GLOBAL"] in code.co_code[::2]
             # pytest's own names, in an assert that it has rewritten, are not identifiers.
             for name in filter(str.isidentifier, code.co_names):
-                if name in original and names[name] is original[name]:
-                    names[name] = self(original[name])
+                self.globals_with(original, name, may_change)
         for cell in fresh:
             if cell != types.CellType():
                 self(cell).cell_contents = self(cell.cell_contents)
+            self._watched(self(cell))
         twin.__defaults__ = self(function.__defaults__)
         twin.__kwdefaults__ = self(function.__kwdefaults__)
         vars(twin).update(self(vars(function)))
-        return twin
+        return self._watched(twin)
 
     def _note(self, code: types.CodeType) -> None:
         self.files.add(code.co_filename)
+        self.inspects_conditions |= _inspects_conditions(code)
         if any(dis.opname[op] in _HANDLING for op in set(code.co_code[::2])):
             self.has_handlers = True
             self.handles_division |= bool(
@@ -203,7 +242,7 @@ class StandIns:
             setattr(twin, name, stand_in := member if is_bookkeeping else self(member))
             if isinstance(stand_in, functools.cached_property):
                 stand_in.__set_name__(twin, name)
-        return twin
+        return self._watched(twin)
 
     def _instance(self, value: Any) -> Any:
         kind = type(value)
@@ -221,7 +260,7 @@ class StandIns:
             fields |= {k: getattr(value, k) for k in slots if k[:2] != "__" and hasattr(value, k)}
         for name, item in fields.items():
             vars(twin)[name] = self(item)
-        return twin
+        return self._watched(twin)
 
     def _of_a_library(self, value: Any) -> Any:
         root = _root(value)
@@ -234,6 +273,10 @@ class StandIns:
             return _Forbidden(self._explorer, "it draws random numbers there")
         if root not in _PURE or getattr(value, "__name__", None) in _ACTING:
             return self._forbidden(value)
+        if isinstance(value, itertools.count):
+            return self._watched(_Count())
+        if isinstance(value, Iterator):  # it can be neither copied nor put back
+            return _Forbidden(self._explorer, KEEPS_SOMETHING)
         if isinstance(value, np.vectorize):
             return np.vectorize(self(value.pyfunc), otypes=[object])
         return library_for_symbols(value, root, self._explorer)
@@ -249,16 +292,33 @@ class StandIns:
 
 
 class _Module:
+    """Shares its variables with the copies of the module's functions."""
+
     def __init__(self, module: types.ModuleType, stand_ins: StandIns) -> None:
-        self._module = module
-        self._stand_ins = stand_ins
+        vars(self).update(_module=module, _stand_ins=stand_ins)
 
     def __getattr__(self, name: str) -> Any:
-        return self._stand_ins(getattr(self._module, name))
+        names = self._stand_ins.globals_with(vars(self._module), name, may_change=False)
+        return names[name] if name in names else self._stand_ins(getattr(self._module, name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._stand_ins.globals_with(vars(self._module), name, may_change=True)[name] = value
+
+
+class _Count:
+    """Stands for ``itertools.count``. Where it starts is no matter, since no result may use it."""
+
+    def __init__(self) -> None:
+        self.calls = 0
+
+    def __next__(self) -> Any:
+        self.calls += 1
+        return self.calls
 
 
 class _LongList(list):
     stand_ins: StandIns
+    copies_when_read = True
 
     def __getitem__(self, key: Any) -> Any:
         return self.stand_ins(super().__getitem__(key))
@@ -269,6 +329,7 @@ class _LongList(list):
 
 class _LongDict(dict):
     stand_ins: StandIns
+    copies_when_read = True
 
     def __getitem__(self, key: Any) -> Any:
         return self.stand_ins(super().__getitem__(key))
@@ -300,7 +361,7 @@ class _Forbidden:
         raise self._explorer.refusal(self._why)
 
     __getattr__ = __getitem__ = __setitem__ = __bool__ = __iter__ = __enter__ = __call__
-    __add__ = __sub__ = __mul__ = __truediv__ = __lt__ = __gt__ = __call__
+    __add__ = __sub__ = __mul__ = __truediv__ = __lt__ = __gt__ = __next__ = __call__
 
 
 def _root(item: Any) -> str:
@@ -324,6 +385,18 @@ def _only_speaks(value: Any) -> bool:
     if isinstance(value, logging.Logger | logging.LoggerAdapter):
         return True
     return callable(value) and _root(value) in ("warnings", "logging", "py_warnings")
+
+
+def _inspects_conditions(code: types.CodeType) -> bool:
+    """Tell whether some code asks for a type, or has an ``is`` other than ``is None``."""
+    if {"type", "__class__", "is_", "is_not"} & {*code.co_names}:
+        return True
+    if not {dis.opmap["IS_OP"], dis.opmap["MATCH_CLASS"]} & {*code.co_code[::2]}:
+        return False
+    return any(
+        step.opname == "MATCH_CLASS" or (step.opname == "IS_OP" and before.argrepr != "None")
+        for before, step in itertools.pairwise(dis.get_instructions(code))
+    )
 
 
 def _codes_in(code: types.CodeType) -> Iterator[types.CodeType]:

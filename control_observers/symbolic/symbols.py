@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .elementwise import ELEMENTWISE, REDUCTIONS
-from .operations import Node, real, truth
+from .elementwise import ELEMENTWISE, REDUCTIONS, plus
+from .operations import Node, ancestors, real, truth
 
 #: NumPy's functions that need a form of their own for symbols; `functions` fills this in.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
@@ -20,6 +20,64 @@ _SCALARS = (Node, float, int, np.integer, np.floating, np.bool_)
 
 class Refusal(BaseException):
     """A function does what cannot be recorded. No ``except Exception`` may swallow this."""
+
+
+def as_python(value: Any) -> Any:
+    """Return a value, having noted that on numbers it would be Python's own, and not NumPy's.
+
+    That matters for conditions. Only the tracer of a user's function keeps such notes.
+    """
+    if not isinstance(value, Node) or not hasattr(value.program, "python_values"):
+        return value
+    value.program.python_values.add(value.name)
+    return _as_bool_if_inspected(value)
+
+
+def may_be_python_bool(value: Any) -> bool:
+    """Tell whether a value is a condition on nothing but Python's own numbers.
+
+    It cannot be known for sure, since ``x`` and ``float(x)`` are the same symbol.
+    """
+    if not isinstance(value, Node):
+        return isinstance(value, bool)
+    if not value.logical or not hasattr(value.program, "python_values"):
+        return False
+    return all(node.op != "input" for node in ancestors([value], value.program.python_values))
+
+
+def _as_bool_if_inspected(value: Any) -> Any:
+    """No symbol ``is True``. So where a function may ask, branch and give it Python's own bool."""
+    is_inspected = isinstance(value, Node) and getattr(value.program, "inspects_conditions", False)
+    return bool(value) if is_inspected and may_be_python_bool(value) else value
+
+
+def _add(operand: Any, other: Any) -> Any:
+    """NumPy adds conditions by "or", and Python counts them."""
+    if not isinstance(other, _SCALARS):
+        return NotImplemented
+    if not (operand.logical and may_be_python_bool(other) and may_be_python_bool(operand)):
+        return ELEMENTWISE["add"](operand, other)
+    if all(node.data == "time" for node in ancestors([operand, other]) if node.op == "input"):
+        return plus(operand, other)  # the time is always a float of Python's
+    raise operand.program.refusal(
+        "True + True is 2 in Python but True in NumPy. Write int(a) + int(b) to count, or a | b"
+    )
+
+
+def _invert(operand: Any) -> Any:
+    if may_be_python_bool(operand):
+        raise operand.program.refusal("~True is -2 in Python but False in NumPy. Write `not`")
+    return ELEMENTWISE["invert"](operand)
+
+
+def _comparison(name: str) -> Any:
+    compare = _forward(name)
+
+    def method(operand: Any, other: Any) -> Any:
+        condition = compare(operand, other)
+        return condition if isinstance(other, np.generic) else _as_bool_if_inspected(condition)
+
+    return method
 
 
 def _forward(name: str) -> Any:
@@ -87,6 +145,11 @@ class Symbol(Node, _Dispatching):
     def __float__(self) -> NoReturn:
         raise self.program.refusal("it needs a plain number there")
 
+    def __index__(self) -> int:
+        if hasattr(self.program, "is_logging_at") and self.program.is_logging_at(self):
+            return -1
+        return self.__float__()
+
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, NumPy calls a method with the function's name.
         if name in ELEMENTWISE:
@@ -104,7 +167,8 @@ class Symbol(Node, _Dispatching):
         return self.name
 
     def __round__(self, digits: int | None = None) -> Any:
-        return call(np.round, self, digits or 0)
+        rounded = call(np.round, self, digits or 0)
+        return as_python(rounded) if digits is None else rounded
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other
@@ -112,10 +176,10 @@ class Symbol(Node, _Dispatching):
     def __copy__(self, memo: Any = None) -> "Symbol":
         return self
 
-    item = copy = __deepcopy__ = __copy__
-    __int__ = __index__ = __complex__ = __hash__ = __float__
-    __add__ = _forward("add")
-    __radd__ = _reflected("add")
+    copy = __deepcopy__ = __copy__
+    item = tolist = as_python
+    __int__ = __complex__ = __hash__ = __float__
+    __add__ = __radd__ = _add
     __sub__ = _forward("subtract")
     __rsub__ = _reflected("subtract")
     __mul__ = _forward("multiply")
@@ -131,16 +195,16 @@ class Symbol(Node, _Dispatching):
     __and__ = __rand__ = _forward("bitwise_and")
     __or__ = __ror__ = _forward("bitwise_or")
     __xor__ = __rxor__ = _forward("bitwise_xor")
-    __lt__ = _forward("less")
-    __le__ = _forward("less_equal")
-    __gt__ = _forward("greater")
-    __ge__ = _forward("greater_equal")
-    __eq__ = _forward("equal")
-    __ne__ = _forward("not_equal")
+    __lt__ = _comparison("less")
+    __le__ = _comparison("less_equal")
+    __gt__ = _comparison("greater")
+    __ge__ = _comparison("greater_equal")
+    __eq__ = _comparison("equal")
+    __ne__ = _comparison("not_equal")
     __neg__ = _unary("negative")
     __pos__ = _unary("positive")
     __abs__ = _unary("absolute")
-    __invert__ = _unary("invert")
+    __invert__ = _invert
 
 
 class Symbols(_Dispatching, np.ndarray):
@@ -163,6 +227,16 @@ class Symbols(_Dispatching, np.ndarray):
         """Do as NumPy's method."""
         return call(np.round, self, decimals)
 
+    def item(self, *position: Any) -> Any:
+        """Do as NumPy's method."""
+        return as_python(super().item(*position))
+
+    def tolist(self) -> Any:
+        """Do as NumPy's method."""
+        if self.ndim == 0:
+            return self.item()
+        return [each.tolist() if self.ndim > 1 else as_python(each) for each in self]
+
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(_decided(key))
 
@@ -171,7 +245,7 @@ class Symbols(_Dispatching, np.ndarray):
             value = value.unrolled()
         elif isinstance(value, np.ndarray) and value.size == 1:
             # NumPy would keep a one-entry array whole, as an object.
-            value = value.item()
+            value = np.asarray(value).item()
         super().__setitem__(_decided(key), value)
 
     def __float__(self) -> float:

@@ -1,12 +1,14 @@
 """Trace a user's function down every branch, and check the trace against the function."""
 
 import dis
+import itertools
 import math
 import sys
 import traceback
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +16,17 @@ from ..numerics.dense import Array
 from .elementwise import where
 from .graph import Graph
 from .libraries import UntraceableError, casadi
-from .operations import COMPARISONS, Node, real
+from .memory import State
+from .operations import COMPARISONS, Node, ancestors, apply, real
 from .program import Form, Program, TooLong
-from .stand_ins import StandIns
+from .stand_ins import KEEPS_SOMETHING, StandIns
 from .symbols import Refusal, Symbols, objects
 
 #: A function may have this many ways through it, and this many operations along them all.
 MOST_PATHS = 256
 LONGEST_TRACE = 200_000
+#: Its calls may leave it in this many states, from each of which it is traced again.
+MOST_STATES = 100
 #: A trace must give the function's values to this fraction.
 AGREEMENT = 1e-9
 #: A value that is small for its column may be the difference of large terms, so it counts as at
@@ -51,15 +56,15 @@ class Tracer:
 
     def trace(self, function: Any, what: str, size: int, *arguments: Any) -> "Trace":
         """Return the trace of ``function(t, *arguments)``, which takes vectors and dicts."""
-        constants = [
-            (key, None if isinstance(value, Node | Symbols) else id(value))
-            for argument in arguments
-            if isinstance(argument, dict)
-            for key, value in argument.items()
-        ]
+        constants = [_constants(each) for each in arguments if isinstance(each, dict)]
         key = (id(function), what, *constants)
         if key not in self.traces:
-            self.traces[key] = Trace(function, what, size, arguments)
+            trace = Trace(function, what, size, arguments)
+            together = [*self.traces.values(), trace]
+            if len(together) > 1 and any(each.changes_something for each in together):
+                # One function may read what another has left.
+                _Explorer(together).every_path()
+            self.traces[key] = trace
         return self.traces[key]
 
     def call(self, function: Any, what: str, size: int, t: Any, *arguments: Any) -> Any:
@@ -114,15 +119,18 @@ class Trace:
         self.what = what.replace("The ", "the ")
         self.size = size
         self._arguments = arguments
-        explorer = _Explorer(self.what, size)
-        inputs = [
-            explorer.leaf("input", "time"),
-            *explorer.inputs(len(self.point(0, *arguments)) - 1),
-        ]
-        outputs = explorer.every_path(
-            function, lambda: self._unpacked(objects(inputs).view(Symbols))
-        )
-        self.graph = Graph(inputs, outputs).interned()
+        #: The length of the graph's input.
+        self.width = len(self.point(0, *arguments))
+        explorer = _Explorer([self])
+        (outputs,) = explorer.every_path()
+        #: Whether a call leaves anything behind, such as a log, which its results do not read.
+        self.changes_something = explorer.changes_something
+        self.graph = Graph(explorer.entries, outputs).interned()
+        # The graph lacks a condition whose sides are the same, though the function's may not be.
+        self._inputs = explorer.entries
+        self._outputs = outputs
+        self._comparisons = explorer.comparisons
+        self._ways = explorer.ways
 
     def point(self, t: Any, *arguments: Any) -> Any:
         """Return the graph's input for a call."""
@@ -138,28 +146,36 @@ class Trace:
         point = np.concatenate([objects(each) for each in parts] if isinstance(t, Node) else parts)
         return point.view(Symbols) if point.dtype == object else point
 
+    def with_every_branch(self) -> Graph:
+        """Return the graph with more outputs: each comparison, and whether each path is taken."""
+        is_taken = [reduce(partial(apply, "and"), way, True) for way in self._ways]
+        return Graph(self._inputs, [*self._outputs, *self._comparisons, *is_taken])
+
     def reads(self, key: Any) -> bool:
         """Tell whether the function uses an entry of a dict that was given as symbols."""
-        for argument in self._unpacked(np.arange(len(self.graph.inputs)))[1:]:
+        for argument in self.unpacked(np.arange(len(self.graph.inputs)))[1:]:
             if isinstance(argument, dict) and key in argument:
                 return self.graph.depends_on(np.ravel(argument[key]).tolist())
         return False
 
-    def value(self, point: Array, stand_ins: Callable[[Any], Any] = lambda each: each) -> Array:
+    def value(self, point: Array, stand_ins: StandIns | None = None) -> Array:
         """Return what the function itself gives; NaN where it fails."""
-        t, *arguments = self._unpacked(point.copy())
+        t, *arguments = self.unpacked(point.copy())
+        function = self.function
         try:
+            if stand_ins is not None:
+                function, *arguments = map(stand_ins, [function, *arguments])
             with np.errstate(all="ignore"):
-                answer = stand_ins(self.function)(float(t), *map(stand_ins, arguments))
+                answer = function(float(t), *arguments)
             return np.array(answer, float).reshape(self.size)
         except Exception:
             return np.full(self.size, np.nan)
 
-    def check(self, columns: list[Array], apart: bool = False) -> None:
+    def check(self, columns: list[Array], stand_ins: StandIns | None = None) -> None:
         """Refuse a trace that differs from the function at the telling ones among some points.
 
-        They are given as a history of each entry. With ``apart`` they are not those of a run, and
-        so a private copy of the function is called there.
+        They are given as a history of each entry. If they are not those of a run, ``stand_ins``
+        gives a private copy of the function to call there.
         """
         count = len(columns[0])
         picks = [np.linspace(0, count - 1, SPACED_ROWS).astype(int), np.arange(min(count, 8))]
@@ -169,18 +185,20 @@ class Trace:
         rows = rows[np.isfinite(rows).all(axis=1)]
         if len(rows) == 0:
             return
-        traced = self.graph.at_rows(rows)
-        stand_ins = StandIns() if apart else lambda each: each
-        wrong = differs(traced, np.array([self.value(row, stand_ins) for row in rows])).any(axis=1)
-        if wrong.any():
+        true = np.array([self.value(row, stand_ins) for row in rows])
+        self.refuse_at(rows[differs(self.graph.at_rows(rows), true).any(axis=1)])
+
+    def refuse_at(self, rows: Array) -> None:
+        """Refuse the trace if there are any rows, at which it differs from the function."""
+        if len(rows):
             raise UntraceableError(
-                f"the trace of {self.what} differs from it at t = {rows[wrong][0, 0]:g}, for "
-                f"{np.array2string(rows[wrong][0, 1:], precision=4, threshold=12)}"
+                f"the trace of {self.what} differs from it at t = {rows[0, 0]:g}, for "
+                f"{np.array2string(rows[0, 1:], precision=4, threshold=12)}"
             )
 
     def _outcomes(self, columns: list[Array]) -> Array:
         """Return a row for each outcome of each branch, and for each combination of them."""
-        conditions = self.graph.conditions()
+        conditions = Graph(self._inputs, self._comparisons)
         if not conditions.outputs:
             return np.zeros(0, int)
         weights = np.random.default_rng(0).random(len(conditions.outputs))
@@ -199,7 +217,7 @@ class Trace:
                     firsts.setdefault(outcome, start + k)
         return np.array([*combinations.values(), *firsts.values()])
 
-    def _unpacked(self, point: Any) -> list[Any]:
+    def unpacked(self, point: Any) -> list[Any]:
         """Undo `point`."""
         arguments = [point[0]]
         start = 1
@@ -216,33 +234,73 @@ class Trace:
         return arguments
 
 
+class _Call(NamedTuple):
+    """One call of a function: the state that it starts in, and the branches that it takes."""
+
+    trace: Trace
+    start: State
+    chosen: list[bool]
+
+
 class _Explorer(Program):
-    """Runs a private copy of a function once for each way through its branches."""
+    """Runs a private copy of each trace's function once for each way through its branches."""
 
-    def __init__(self, what: str, size: int) -> None:
-        super().__init__(Form.GRAPH, longest=LONGEST_TRACE)
+    def __init__(self, traces: list[Trace]) -> None:
+        super().__init__(Form.GRAPH, longest=LONGEST_TRACE * len(traces))
         self.fusing = False
-        self._what = what
-        self._size = size
+        width = max(trace.width for trace in traces)
+        self.entries = [self.leaf("input", "time"), *self.inputs(width - 1)]
+        #: The names of the symbols that stand for Python's own numbers on this path.
+        self.python_values: set[str] = set()
+        self.changes_something = False
+        #: Every comparison that was made, and for each path the conditions that hold on it.
+        self.comparisons: list[Node] = []
+        self.ways: list[list[Node]] = []
+        self._traces = traces
         self._stand_ins = StandIns(self)
-        self._paths = 0
+        self._dicts: dict[Any, dict[Any, Any]] = {}
         self._undefined: UntraceableError | None = None
+        self._results_for_nan: dict[Any, list[Any] | None] = {}
+        #: The state that the calls start in, and the calls that led to it.
+        self._start = State()
+        self._earlier: list[_Call] | None = None
+        #: The same for each state that has been reached.
+        self._reached: dict[frozenset[Any], tuple[State, list[_Call]]] = {}
+        #: While a line is sought: each frame's last line, and the lines that changed the state.
+        self._last_lines: dict[Any, int] = {}
+        self._changes: list[tuple[State, UntraceableError]] | None = None
 
-    def every_path(self, function: Any, arguments: Callable[[], list[Any]]) -> list[Any]:
-        """Return the function's results, which choose between those of its paths."""
-        self._function = function
-        self._arguments = arguments
-        first = self._run([])
-        again = self._run([])
-        if first and again and not all(a is b or repr(a) == repr(b) for a, b in zip(first, again)):
-            raise UntraceableError(f"{self._what} keeps something from one call to the next")
-        results = self._explore([])
-        if results is None:
-            raise self._undefined or UntraceableError(f"{self._what} is defined nowhere")
+    @property
+    def inspects_conditions(self) -> bool:
+        """Whether the function could tell a symbol from True or False."""
+        return hasattr(self, "_stand_ins") and self._stand_ins.inspects_conditions
+
+    def every_path(self) -> list[list[Any]]:
+        """Return each function's results, which choose between those of its paths."""
+        # A first call copies what a function reaches through modules, and so shows what it handles.
+        for trace in self._traces:
+            self._trace = trace
+            self._run([])
+        results = self._results_from(State(), [])
+        self.comparisons = [node for node in self._nodes.values() if node.op in COMPARISONS]
+        self._require_no_memory(results)
+        self.changes_something = any(self._reached)
         # The graph may be remembered, and must not keep the copies of the user's data alive.
-        del self._function, self._arguments, self._stand_ins, self._deliberate
+        del self._traces, self._trace, self._stand_ins, self._dicts, self._deliberate
+        del self._reached, self._start, self._earlier, self.python_values
         self._undefined = None
         return results
+
+    def is_logging_at(self, index: Node) -> bool:
+        """Tell whether the function stores something at a count of its calls, as in a log.
+
+        Any place will do for that, since `Memory` takes each entry of a log to be any number.
+        """
+        if any(node.op == "input" for node in ancestors([index])):
+            return False
+        frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+        frame = next(each for each in frames if each.f_builtins is self._stand_ins.builtins)
+        return _instruction(frame) == "STORE_SUBSCR"
 
     def decide(self, condition: Any) -> bool:
         """Take the branch that this path is to take; a new one, as if the condition held."""
@@ -280,16 +338,64 @@ class _Explorer(Program):
     def _handles_division(self) -> bool:
         return hasattr(self, "_stand_ins") and self._stand_ins.handles_division
 
+    def _require_no_memory(self, results: list[list[Any]]) -> None:
+        """Refuse functions that give other results from any state that their calls can leave."""
+        tried: set[frozenset[Any]] = {frozenset()}
+        while waiting := [key for key in self._reached if key not in tried]:
+            tried.add(waiting[0])
+            state, calls = self._reached[waiting[0]]
+            if len(tried) > MOST_STATES or not self._gives(results, state, calls):
+                raise self._memory_in(calls, results)
+
+    def _gives(self, results: list[list[Any]], start: State, earlier: list[_Call] | None) -> bool:
+        """Tell whether the functions give the same results from another state."""
+        try:
+            others = self._results_from(start, earlier)
+        except UntraceableError:
+            return False
+        # The same work on the same symbols gives the very same node.
+        pairs = zip(itertools.chain(*results), itertools.chain(*others))
+        return all(a is b or (type(a) is float and repr(a) == repr(b)) for a, b in pairs)
+
+    def _memory_in(self, calls: list[_Call], results: list[list[Any]]) -> UntraceableError:
+        """Return the refusal of the first line, in some calls, that changes later results."""
+        changes = [(State(), self._failure(Refusal(KEEPS_SOMETHING), []))]
+        self._changes = changes
+        self._earlier = None
+        for call in calls:
+            self._trace = call.trace
+            self._start = call.start
+            self._run(call.chosen)
+        self._changes = None
+        guilty = (refusal for state, refusal in changes if not self._gives(results, state, None))
+        return next(guilty, changes[-1][1])
+
+    def _results_from(self, start: State, earlier: list[_Call] | None) -> list[list[Any]]:
+        """Explore from a state. If the calls that led to it are given, note the next states."""
+        self._start = start
+        self._earlier = earlier
+        found = []
+        for trace in self._traces:
+            self._trace = trace
+            self._paths = 0
+            results = self._explore([])
+            if results is None:
+                raise self._undefined or UntraceableError(f"{trace.what} is defined nowhere")
+            found.append(results)
+        return found
+
     def _explore(self, chosen: list[bool]) -> list[Any] | None:
         """Return the results of the paths that begin with some choices; None if all fail."""
         self._paths += 1
         if self._paths > MOST_PATHS:
             raise UntraceableError(
-                f"{self._what} has more than {MOST_PATHS} ways through its branches"
+                f"{self._trace.what} has more than {MOST_PATHS} ways through its branches"
             )
         results = self._run(chosen)
         conditions = self._conditions
-        undefined = [math.nan] * self._size
+        if self._earlier == []:
+            self.ways.append([a if self._decided[a.name] else apply("not", a) for a in conditions])
+        undefined = [math.nan] * self._trace.size
         for depth in reversed(range(len(chosen), len(conditions))):
             others = self._explore([*chosen, *[True] * (depth - len(chosen)), False])
             if results is not None or others is not None:
@@ -308,19 +414,22 @@ class _Explorer(Program):
         results = None
         watcher = sys.gettrace()
         try:
-            function = self._stand_ins(self._function)
+            function = self._stand_ins(self._trace.function)
             arguments = self._arguments()
-            arguments = [self._stand_ins(a) if isinstance(a, dict) else a for a in arguments]
+            self._stand_ins.memory.restore(self._start)
             sys.settrace(self._watch)
             with np.errstate(all="ignore"):
                 answer = function(*arguments)
             sys.settrace(watcher)
             results = [real(objects(entry).item()) for entry in objects(answer).flat]
-            if len(results) != self._size:
-                raise ValueError(f"it gives {len(results)} values in place of {self._size}")
+            if len(results) != self._trace.size:
+                raise ValueError(f"it gives {len(results)} values in place of {self._trace.size}")
         except TooLong as error:
-            raise UntraceableError(f"{self._what} cannot be traced: {error}") from None
-        except (Exception, Refusal, SystemExit) as error:
+            raise UntraceableError(f"{self._trace.what} cannot be traced: {error}") from None
+        except BaseException as error:
+            is_usual = isinstance(error, Exception | Refusal | SystemExit)
+            if not is_usual and error not in self._deliberate:
+                raise  # it comes from outside the function, as Ctrl-C does
             failure = self._failure(error, traceback.extract_tb(error.__traceback__))
             if isinstance(error, SystemExit) or error in self._deliberate:
                 self._undefined = self._undefined or failure
@@ -328,11 +437,27 @@ class _Explorer(Program):
                 self._faults.append(failure)
         finally:
             sys.settrace(watcher)
-        if self._faults and self._is_only_for_nan():
-            return None
+        if self._is_only_for_nan():
+            # Such a path may read a scratch array that no branch has filled, which is no memory.
+            path = (id(self._trace), *self._decided.items())
+            return self._results_for_nan.setdefault(path, None if self._faults else results)
         if self._faults:
             raise self._faults[0]
+        if self._earlier is not None:
+            state = self._stand_ins.memory.state(is_first_call=not self._earlier)
+            calls = [*self._earlier, _Call(self._trace, self._start, chosen)]
+            self._reached.setdefault(frozenset(state.differences), (state, calls))
         return results
+
+    def _arguments(self) -> list[Any]:
+        """Return the arguments for a call. A dict is the same one each time, as it is in a run."""
+        arguments = self._trace.unpacked(objects(self.entries).view(Symbols))
+        self.python_values = {arguments[0].name}
+        for k, given in enumerate(arguments):
+            if isinstance(given, dict):
+                arguments[k] = self._stand_ins(self._dicts.setdefault(_constants(given), given))
+                self.python_values |= {a.name for a in given.values() if isinstance(a, Node)}
+        return arguments
 
     def _is_only_for_nan(self) -> bool:
         """Tell whether no finite number gets here, as past ``if x < 1`` and ``elif x >= 1``."""
@@ -354,18 +479,27 @@ class _Explorer(Program):
         """See each exception in the user's code, since a handler there may swallow it."""
         if frame.f_builtins is not self._stand_ins.builtins:
             return None
-        frame.f_trace_lines = False
+        frame.f_trace_lines = self._changes is not None
+        if self._changes is not None and event in ("line", "return"):
+            self._note_line(frame, self._changes)
         if event == "exception":
             _, error, rest = detail
             is_raised_here = rest is not None and rest.tb_next is None
-            if (
-                is_raised_here
-                and dis.opname[frame.f_code.co_code[frame.f_lasti]] == "RAISE_VARARGS"
-            ):
+            if is_raised_here and _instruction(frame) == "RAISE_VARARGS":
                 self._deliberate.append(error)
             if not (error in self._deliberate or _is_ordinary(error)):
                 self._faults.append(self._failure(error, traceback.extract_stack(frame)))
         return self._watch
+
+    def _note_line(self, frame: Any, changes: list[tuple[State, UntraceableError]]) -> None:
+        """If the line that a frame has just ended changed the state, add that and its refusal."""
+        line = self._last_lines.get(frame)
+        self._last_lines[frame] = frame.f_lineno
+        state = self._stand_ins.memory.state(is_first_call=True)
+        if line is not None and state.differences != changes[-1][0].differences:
+            ended = traceback.FrameSummary(frame.f_code.co_filename, line, frame.f_code.co_name)
+            stack = [*traceback.extract_stack(frame)[:-1], ended]
+            changes.append((state, self._failure(Refusal(KEEPS_SOMETHING), stack)))
 
     def _failure(self, error: BaseException, frames: Any) -> UntraceableError:
         users_frames = [frame for frame in frames if frame.filename in self._stand_ins.files]
@@ -378,15 +512,19 @@ class _Explorer(Program):
         if users_frames:
             last = users_frames[-1]
             place = f" at line {last.lineno} of {Path(last.filename).name}, `{last.line}`"
-        return UntraceableError(f"{self._what} cannot be traced{place}: {error!s:.200}")
+        return UntraceableError(f"{self._trace.what} cannot be traced{place}: {error!s:.200}")
 
 
-def differs(traced: Array, true: Array) -> Array:
-    """Mark where a trace's rows of values are not the function's. Undefined in both is the same."""
+def differs(traced: Array, true: Array, typical: Array | None = None) -> Array:
+    """Mark where a trace's rows of values are not the function's. Undefined in both is the same.
+
+    ``typical`` is the size of each column; by default, that of its largest value.
+    """
     defined = np.isfinite(true)
     size = np.where(defined, abs(true), 0)
+    typical = size.max(axis=0) if typical is None else typical
     with np.errstate(invalid="ignore"):
-        tolerance = AGREEMENT * (size + LEAST_SHARE * size.max(axis=0)) + ROUND_OFF
+        tolerance = AGREEMENT * (size + LEAST_SHARE * typical) + ROUND_OFF
         close = abs(traced - true) <= tolerance
     # Where a function raises, all its values are undefined, and one such value stops a step.
     both_fail: Any = ~defined.any(axis=1) & ~np.isfinite(traced).all(axis=1)
@@ -397,6 +535,19 @@ def _is_ordinary(error: BaseException) -> bool:
     if isinstance(error, AttributeError):
         return not isinstance(error.obj, Node | np.ndarray)
     return isinstance(error, (*_ORDINARY, SystemExit))
+
+
+def _instruction(frame: Any) -> str:
+    """Return the name of the bytecode instruction that a frame is at."""
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]]
+
+
+def _constants(params: dict[Any, Any]) -> tuple[Any, ...]:
+    """Return what two dicts have in common if a trace cannot tell them apart."""
+    return tuple(
+        (key, None if isinstance(value, Node | Symbols) else id(value))
+        for key, value in params.items()
+    )
 
 
 def _symbolic_keys(params: dict[Any, Any]) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import control_observers as co
 
 FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -Wconversion -Wdouble-promotion -Wshadow -O2"
+STATUS_FIELDS = ("innovation", "saturated", "missing")
 
 
 def run_main(folder, code, body, flags=()):
@@ -30,14 +31,33 @@ def run_main(folder, code, body, flags=()):
 class Compiled:
     """The C functions, behind the interface of a stepper."""
 
-    def __init__(self, observer, folder, K=None, dtype="double"):
-        _, source = co.export_c(observer, K=K, name="unit", dtype=dtype).write(folder / "new")
+    def __init__(self, observer, folder, K=None, dtype="double", tunable=()):
+        code = co.export_c(observer, K=K, name="unit", dtype=dtype, tunable=tunable)
+        _, source = code.write(folder / "new")
+        fields = [name for name in STATUS_FIELDS if f" {name}[" in code.header]
+        (folder / "new" / "fields.c").write_text(
+            '#include "unit.h"\n'
+            + "".join(
+                f"double get_{name}(unit_state *s, int i) {{ return (double)s->{name}[i]; }}\n"
+                for name in fields
+            )
+        )
         library = folder / "unit.so"
+        files = [source, folder / "new" / "fields.c", "-DUNIT_SELFTEST"]
         subprocess.run(
-            ["cc", *FLAGS.split(), "-shared", "-fPIC", source, "-o", library, "-lm"], check=True
+            ["cc", *FLAGS.split(), "-shared", "-fPIC", *files, "-o", library, "-lm"], check=True
         )
         self.library, self.state = ctypes.CDLL(str(library)), (ctypes.c_double * 1024)()
         self.dtype = np.float32 if dtype == "float" else float
+
+    def field(self, name, size):
+        """Return one of the `STATUS_FIELDS` of the state."""
+        getter = getattr(self.library, f"get_{name}")
+        getter.restype = ctypes.c_double
+        return np.array([getter(self.state, i) for i in range(size)])
+
+    def selftest(self):
+        return self.library.unit_selftest()
 
     def call(self, function, *vectors):
         """Return the last vector, which the function may have written."""

@@ -13,12 +13,20 @@ from .values import as_indices, as_reals
 
 
 def as_range(
-    value: Any, name: str, labels: Sequence[str], noun: str, usual: Array | None = None
+    value: Any,
+    name: str,
+    labels: Sequence[str],
+    noun: str,
+    usual: Array | None = None,
+    may_close: bool = False,
 ) -> tuple[Array, Array]:
-    """Check the limits of actuators, or the bounds of states, which have some ``usual`` values."""
+    """Check the limits of actuators, or the bounds of states, which have some ``usual`` values.
+
+    With ``may_close``, a range may be a single finite value.
+    """
     low, high = _as_bounds(value, name, "(low, high)", labels, usual, noun)
     for label, least, most in zip(labels, low, high):
-        if not least < most:
+        if not (least < most or (may_close and least == most and np.isfinite(least))):
             raise ValueError(
                 f"{name} are crossed for {label!r}: the low limit {least:g} is not below the high "
                 f"limit {most:g}. {_forms('(low, high)', noun)}"

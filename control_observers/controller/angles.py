@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from ..model.plant import LinearModel
 from ..model.signals import Angles
 from ..numerics.angles import wrapped
 from ..numerics.dense import Array
+from ..numerics.staging import named, section
 from .law import Law
-from .nominal import state_feedback_loop
 
 if TYPE_CHECKING:
     from .step import Step
@@ -44,7 +44,7 @@ class Turn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Turns:
+class Wrapping:
     """Which signals of a law are angles."""
 
     #: For each entry of ``r`` that is one, what follows it: a sensor, or past those a state.
@@ -59,9 +59,9 @@ class Turns:
         angles: Angles,
         law: Law,
         model: LinearModel | NonlinearModel,
-        linear: Callable[[], LinearModel],
-    ) -> Turns:
-        """Find them. ``linear`` returns the model's linearisation."""
+        at_rest: Callable[[], dict[int, Array]],
+    ) -> Wrapping:
+        """Find them. ``at_rest`` returns the `targets` of all the states that need one."""
         sensors = model.sensors
         p = len(model.sensors)
         place = {sensors.positions[k]: k for k in angles.sensors.tolist()}
@@ -69,32 +69,28 @@ class Turns:
         references = {k: place[index] for k, index in enumerate(law.tracked) if index in place}
         integrators = np.flatnonzero(np.isin(law.integrated, angles.sensors))
         others = [k for k in angles.states.tolist() if sensors.total + k not in law.tracked]
-        if law.function is not None or not others:
+        if law.function is not None or not (others and law.actuators):
             return cls(references, integrators, {})
-
-        plant = linear()
-        is_tracked: Any = plant.rows_of(law.tracked)[:, : plant.nstates].any(axis=0)
-        A, B = state_feedback_loop(plant, law)
-        at_rest = np.linalg.lstsq(plant.discrete * np.eye(len(A)) - A, B, rcond=None)[0]
-        moved = plant.nstates - plant.disturbances
-        targets = {k: at_rest[k] for k in others if k < moved and not is_tracked[k]}
+        targets = {k: row for k, row in at_rest().items() if k in others}
         return cls(references, integrators, targets)
 
     def nearest_references(self, r: Array, yhat: Array, xhat: Array) -> Array:
         """Return ``r``, with each angle moved by whole turns to be nearest to its estimate."""
+        section("Move each reference by whole turns to be nearest its estimate", xhat)
         estimates = [*yhat, *xhat]
         moved = list(r)
         for k, index in self.references.items():
             moved[k] = estimates[index] + wrapped(r[k] - estimates[index])
-        return _like(moved, xhat)
+        return named("nearest_r", _like(moved, xhat), "r")
 
     def nearest_estimates(self, r: Array, xhat: Array) -> Array:
         """Return ``xhat``, with each angle that follows no reference nearest to its target."""
+        section("Move each other angle by whole turns to be nearest where it comes to rest", xhat)
         moved = xhat.copy()
         for k, row in self.targets.items():
             target = (row * r).sum()
             moved[k] = target + wrapped(xhat[k] - target)
-        return moved
+        return named("nearest", moved, "x")
 
 
 def model_turns(step: Step, params: Params) -> list[Array]:
@@ -119,6 +115,8 @@ def model_turns(step: Step, params: Params) -> list[Array]:
 
 def law_ignores(step: Step, turn: Turn, params: Params) -> bool:
     """Tell whether the law asks for the same input after any number of some turns."""
+    if not step.law.actuators:
+        return True
     n = len(turn.x)
     count_xi = len(turn.xi)
     rest = step.sample_at_rest(params)

@@ -19,11 +19,11 @@ from ..observer.parts import model_of
 from . import feedforward
 from .algebraic_loop import check_limited_loop
 from .angles import warn_of_long_ways
-from .anti_windup import CLAMP, CLAMP_SPEED, AntiWindup, as_method
 from .law import Law
-from .limits import LAG_SPEED, Limits, RateLimits
 from .nominal import state_feedback_loop, warn_unless_stabilising
 from .regulator import Regulator
+from .saturation.anti_windup import CLAMP, CLAMP_SPEED, AntiWindup, as_method
+from .saturation.limits import LAG_SPEED, Limits, RateLimits
 from .servo import Servo
 
 #: A pole below this fraction of the fastest is at zero: a double one there scatters so far.
@@ -43,6 +43,15 @@ def plain_servo(
     tracked = [model.sensors.positions[index] for index in integrated]
     law = _as_law(K, model, list(range(len(model.inputs))), integrated, tracked, 0, Kf)
     return _checked(Servo(observer, law, point or OperatingPoint.of(None, model)))
+
+
+def observer_alone(observer: Any) -> Servo:
+    """Return an observer as a controller with no actuators, whose step is only the observer's."""
+    model = model_of(observer)
+    none = np.zeros((0, 0))
+    K = np.zeros((0, len(model.states)))
+    law = Law(K, none, none, np.zeros((0, len(model.inputs))), bool(model.dt), [], [], [], [])
+    return Servo(observer, law, OperatingPoint.of(None, model))
 
 
 def build_servo(
@@ -298,7 +307,7 @@ def _limited(servo: Servo, limits: Any, rate_limits: Any, method: str | float | 
     labels = servo.labels["u"]
     dt = float(servo.model.dt)
     u0 = servo.point.u[servo.law.actuators]
-    low, high = as_range(limits, "limits", labels, "actuator", u0)
+    low, high = as_range(limits, "limits", labels, "actuator", u0, may_close=True)
     if servo.point.given and ((u0 < low) | (u0 > high)).any():
         raise ValueError(
             "operating_point's input lies outside limits, which are absolute values and not "

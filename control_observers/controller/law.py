@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.dense import Array
-from ..numerics.staging import product
+from ..numerics.staging import named, product, section
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,15 @@ class Law:
     reference_target: Array | None = None
     disturbance_target: Array | None = None
     load_target: Array | None = None
+    #: If set, ``xi`` integrates this times the error; see `with_integral_term`.
+    error_gain: Array | None = None
 
     def control(self, r: Array, w: Array, xhat: Array, xi: Array) -> Array:
         """Return the unsaturated control."""
-        return self.Kf @ r + self.Kw @ w - product(self.K, xhat) - self.Ki @ xi
-
-    def error(self, y: Array, r: Array) -> Array:
-        """Return the tracking error of the integrated outputs."""
-        return y[self.integrated] - r[self.references]
-
-    def integrate(self, xi: Array, integrand: Array) -> Array:
-        """Return the rate of the integrators, or their next value."""
-        return xi + integrand if self.discrete else integrand
+        integral = "Ki xi" if self.error_gain is None else "the integral term"
+        section(f"Control: v = u_op + Kf r + Kw w - K (xhat - x_op) - {integral}", xhat)
+        feedback = named("K_xhat", product(self.K, xhat), "u")
+        return self.Kf @ r + self.Kw @ w - feedback - self.Ki @ xi
 
     def inputs(self, u: Array, w: Array) -> Array:
         """Return the observer's known inputs, from those that are driven and the rest."""
@@ -71,6 +68,18 @@ class Law:
         if self.disturbance_target is not None:
             changes["K"] = np.concatenate([K, -feedforward(self.disturbance_target)], axis=1)
         return replace(self, **changes)
+
+    def with_integral_term(self) -> "Law":
+        """Return the same law with the integral term ``Ki xi`` as its state, in place of ``xi``.
+
+        A change of ``Ki`` then acts only on errors that are still to come, and makes no bump.
+        """
+        return replace(self, Ki=np.eye(len(self.Ki)), error_gain=self.Ki)
+
+    @property
+    def order(self) -> int:
+        """The size of ``xi``."""
+        return self.Ki.shape[1]
 
     @property
     def cancelled(self) -> int:

@@ -6,16 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.operating_point import OperatingPoint
+from ..model.plant import LinearModel
+from ..model.signals import Angles
 from ..model.systems import Matrices
-from ..numerics.dense import Array
+from ..numerics.dense import Array, split
+from ..observer.dynamics import ObserverDynamics
 from ..observer.equations import Equations
+from ..observer.linear_dynamics import LinearDynamics
 from ..symbolic.graph import Graph
 from ..symbolic.libraries import casadi
 from ..symbolic.program import Form, Program
 from ..symbolic.symbols import objects
 from .algebraic_loop import solve_linear_loop
 from .law import Law
-from .step import Step
+from .step import Action, Sample, State, Step
+
+
+def law_on_columns(model: LinearModel, law: Law) -> Step:
+    """Return the step of a linear law alone, for deviations with a column for each case."""
+    return Step(ObserverDynamics(), law, OperatingPoint.of(None, model).zero_columns())
+
+
+def step_on_columns(model: LinearModel, equations: Equations, law: Law, live: bool = False) -> Step:
+    """Do as `law_on_columns`, with a linear observer."""
+    point = OperatingPoint.of(None, model)
+    observer = LinearDynamics(model, equations, point, Angles.stored(None), live).on_columns()
+    return Step(observer, law, observer.point)
 
 
 class Maps(NamedTuple):
@@ -26,14 +43,16 @@ class Maps(NamedTuple):
     estimate: Array
 
     @classmethod
-    def of(cls, equations: Equations, law: Law) -> "Maps":
-        """Return the maps of an observer under a law."""
-        sizes = [len(equations.F), len(law.integrated), law.Kf.shape[1], len(equations.D)]
+    def of(cls, model: LinearModel, equations: Equations, law: Law) -> "Maps":
+        """Return the maps of an observer under a law, by taking its step on unit vectors."""
+        step = step_on_columns(model, equations, law)
+        sizes = [len(equations.F), law.order, law.Kf.shape[1], len(equations.D)]
         z, xi, r, y, w, u = unit_signals(*sizes, len(law.undriven), len(law.actuators))
-        xhat = equations.estimate(z, y, law.inputs(u, w))
-        z_next = equations.advance(z, y, law.inputs(u, w))
-        xi_next = law.integrate(xi, law.error(y, r))
-        return cls(np.vstack([z_next, xi_next]), law.control(r, w, xhat, xi), xhat)
+        state = State(z, xi, previous=u[:0])
+        sample = Sample(0.0, r, y, w, {})
+        xhat = step.estimate(state, sample, u)
+        v = step.unsaturated(sample, xhat, xi)
+        return cls(np.vstack(step.update(state, sample, Action(u, u, v, xhat))), v, xhat)
 
     @property
     def loop_gain(self) -> Array:
@@ -107,4 +126,4 @@ class Limiter:
 
 def unit_signals(*sizes: int) -> list[Array]:
     """Return each of some signals as the matrix that picks it from the vector of them all."""
-    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    return split(np.eye(sum(sizes)), list(sizes))

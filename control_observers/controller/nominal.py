@@ -12,6 +12,8 @@ from ..numerics.dense import Array, eigenvalues
 from ..numerics.poles import is_stable, stability_margin
 from ..numerics.scaling import balanced_norm
 from .law import Law
+from .matrices import law_on_columns, unit_signals
+from .step import Sample
 
 #: A pole is unstable if it is past the boundary by this fraction of the loop's speed, about the
 #: scatter of a double pole, and by more than the round-off of a pole at 1.
@@ -27,13 +29,24 @@ def state_feedback_loop(
     """Return ``A, B`` from ``r`` for the law on the model's true state, with no disturbance."""
     plant = model.undisturbed()
     n = model.nstates - model.disturbances
-    sizes = [n, len(law.integrated), law.Kf.shape[1]]
-    x, xi, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    w = np.zeros((len(law.undriven), sum(sizes)))
-    u = law.inputs(law.control(r, w, np.eye(model.nstates, n) @ x, xi), w)
-    y = plant.C @ x + plant.D @ u if feedthrough else plant.C @ x
-    advance = np.vstack([plant.A @ x + plant.B @ u, law.integrate(xi, law.error(y, r))])
+    step = law_on_columns(model, law)
+    x, xi, r = unit_signals(n, law.order, law.Kf.shape[1])
+    w = np.zeros((len(law.undriven), x.shape[1]))
+    sample = Sample(0.0, r, plant.C @ x, w, {})
+    u = law.inputs(step.unsaturated(sample, np.eye(model.nstates, n) @ x, xi), w)
+    if feedthrough:
+        sample = sample._replace(y=sample.y + plant.D @ u)
+    advance = np.vstack([plant.A @ x + plant.B @ u, step.integrate(xi, step.error(sample))])
     return advance[:, : len(advance)], advance[:, len(advance) :]
+
+
+def states_at_rest(model: LinearModel, law: Law) -> dict[int, Array]:
+    """Return, for each state that is not tracked, the map from ``r`` to where it comes to rest."""
+    is_tracked = model.rows_of(law.tracked)[:, : model.nstates].any(axis=0)
+    A, B = state_feedback_loop(model, law)
+    at_rest = np.linalg.lstsq(model.discrete * np.eye(len(A)) - A, B, rcond=None)[0]
+    untracked = np.flatnonzero(~is_tracked)
+    return {k: at_rest[k] for k in untracked.tolist() if k < model.nstates - model.disturbances}
 
 
 def warn_unless_stabilising(model: LinearModel, law: Law) -> None:

@@ -18,12 +18,13 @@ from ..observer.dynamics import ObserverDynamics
 from ..observer.linear import Observer
 from ..observer.nonlinear import NonlinearObserver
 from ..observer.parts import dynamics_of, model_of, parts_of
-from .angles import Turns
-from .anti_windup import AntiWindup
+from .angles import Wrapping
 from .law import Law
-from .limits import Limits
 from .matrices import Limiter, Maps
-from .step import Sample, Step
+from .nominal import states_at_rest
+from .saturation.anti_windup import AntiWindup
+from .saturation.limits import Limits
+from .step import Step
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Servo:
 
         def unsaturated(signals: Array) -> Array:
             xhat, xi, r, w = np.split(signals, edges)
-            return step.unsaturated(Sample(0.0, r, self.point.y, w, self.params), xhat, xi)
+            return step.function_control(0.0, r, w - step.w0, xhat, xi)
 
         def values(points: Array) -> Array:
             rows = np.full((len(points), len(law.K)), np.nan)
@@ -102,7 +103,7 @@ class Servo:
     @cached_property
     def maps(self) -> Maps:
         """The matrices of a controller with a linear observer, within its limits."""
-        return Maps.of(parts_of(self.observer).equations, self.linear_law)
+        return Maps.of(*parts_of(self.observer)[:2], self.linear_law)
 
     @cached_property
     def limiter(self) -> Limiter:
@@ -174,7 +175,10 @@ class Servo:
         return replace(self, observer=copy.copy(self.observer))
 
     def _step_of(self, dynamics: ObserverDynamics) -> Step:
-        turns = None
+        wrapping = None
         if any(positions.size for positions in dynamics.angles):
-            turns = Turns.of(dynamics.angles, self.law, self.model, lambda: self.linear_model)
-        return Step(dynamics, self.law, self.point, self.limits, self.anti_windup, turns)
+            wrapping = Wrapping.of(dynamics.angles, self.law, self.model, self._states_at_rest)
+        return Step(dynamics, self.law, self.point, self.limits, self.anti_windup, wrapping)
+
+    def _states_at_rest(self) -> dict[int, Array]:
+        return states_at_rest(self.linear_model, self.law)

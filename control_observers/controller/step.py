@@ -1,16 +1,18 @@
-"""One sample of the controller, or its rates at one instant. The arrays hold numbers or symbols.
+"""One sample of the controller, or its rates at one instant.
 
-xhat = the observer's estimate                       control
-v    = u0 + Kf r + Kw w - K (xhat - x0) - Ki xi
-u    = v, within its limits
+    xhat = the observer's estimate                       control
+    v    = u0 + Kf r + Kw w - K (xhat - x0) - Ki xi
+    u    = v, within its limits
 
-dz/dt  = the observer's equations, with the input u  update
-dxi/dt = y - r, less what the anti-windup holds back
+    dz/dt  = the observer's equations, with the input u  update
+    dxi/dt = y - r, less what the anti-windup holds back
 
 A discrete controller has ``z[k+1]`` and ``xi[k+1] - xi[k]`` in place of the derivatives.
+
+This is the only statement of the law. It runs on vectors of numbers; on symbols, which gives the
+C code; and on matrices with a column for each signal, which gives the `matrices` of the loop.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,23 +22,23 @@ import numpy as np
 
 from ..model.nonlinear_plant import Params, evaluate
 from ..model.operating_point import OperatingPoint
-from ..numerics.angles import whole_turns, wrapped_at
+from ..numerics.angles import turn_count, wrapped_at
 from ..numerics.dense import Array
-from ..numerics.staging import is_numeric, repeat
-from ..observer.dynamics import ObserverDynamics
+from ..numerics.staging import clip, is_numeric, named, repeat, section
+from ..observer.dynamics import ObserverDynamics, is_measured
 from ..observer.linear_dynamics import LinearDynamics
 from .algebraic_loop import ADVICE, solve_algebraic_loop
-from .angles import Turn, Turns, law_ignores, model_turns
-from .anti_windup import AntiWindup
+from .angles import Turn, Wrapping, law_ignores, model_turns
 from .law import Law
-from .limits import Limits
+from .saturation.anti_windup import AntiWindup
+from .saturation.limits import Limits
 
 #: A bumpless start under a function ``K`` takes this many of Newton's steps.
 BUMPLESS_STEPS = 20
 
 
 class Sample(NamedTuple):
-    """What the controller is given. NaN in ``y`` is no reading."""
+    """What the controller is given. NaN in ``y`` is no measurement."""
 
     t: Any
     r: Array
@@ -62,6 +64,15 @@ class Action(NamedTuple):
     unsaturated: Array
     xhat: Array
 
+    @property
+    def saturated(self) -> Array:
+        """Mark the actuators that a limit keeps from what the law asks for."""
+        return self.limited != self.unsaturated
+
+    def overridden(self, u: Array) -> "Action":
+        """Return the action where another input really acted."""
+        return self._replace(u=u, limited=u)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -70,11 +81,13 @@ class Step:
     observer: ObserverDynamics
     law: Law
     point: OperatingPoint
-    limits: Limits | None
-    anti_windup: AntiWindup | None
-    turns: Turns | None
+    limits: Limits | None = None
+    anti_windup: AntiWindup | None = None
+    wrapping: Wrapping | None = None
     #: The turns that are taken off the state. A python-control system's state may not jump.
     ignored_turns: tuple[Turn, ...] = ()
+
+    # One sample
 
     def control(
         self, state: State, sample: Sample, sense: Callable[[Array], Array] | None = None
@@ -82,15 +95,14 @@ class Step:
         """Decide the input. ``sense`` gives ``y`` for an input, where it is not yet known."""
 
         def estimate(u: Array) -> Array:
-            y = sense(u) if sense and self.observer.direct else sample.y
-            inputs = self.law.inputs(u, sample.w)
-            return self.observer.estimate(sample.t, state.z, y, inputs, sample.params)
+            sensed = sample._replace(y=sense(u)) if sense and self.observer.direct else sample
+            return self.estimate(state, sensed, u)
 
         def unsaturated(u: Array) -> Array:
             return self.unsaturated(sample, estimate(u), state.xi)
 
         u = self.u0
-        if self.observer.direct and (sense or self._estimate_needs_input):
+        if len(u) and self.observer.direct and (sense or self._estimate_needs_input):
             is_affine = self.is_affine and sense is None
             u = solve_algebraic_loop(unsaturated, u, self._reach(state.previous), is_affine)
             if is_numeric(u) and np.isnan(u).any() and np.isfinite(unsaturated(self.u0)).all():
@@ -99,28 +111,132 @@ class Step:
                     f"on u through the plant's output. {ADVICE}"
                 )
         xhat = estimate(u)
-        v = self.unsaturated(sample, xhat, state.xi)
+        v = named("unsaturated", self.unsaturated(sample, xhat, state.xi), "u")
         return Action(*self.saturate(v, state.previous), v, xhat)
 
     def update(self, state: State, sample: Sample, action: Action) -> State:
         """Return the next state, or its rates."""
-        inputs = self.law.inputs(action.u, sample.w)
-        z = self.observer.advance(sample.t, state.z, sample.y, inputs, sample.params)
-
-        error = self.law.error(sample.y - self.point.y, sample.r)
-        if self.turns is not None:
-            error = wrapped_at(error, self.turns.integrators)
-        # A prediction is biased by the very load that the integrator is there to remove. So with
-        # no reading there is no error.
-        error = np.where(error == error, error, 0.0)
-        xi = self.law.integrate(state.xi, self.integrand(error, action.unsaturated, action.limited))
+        integrand = self.integrand(self.error(sample), action.unsaturated, action.limited)
+        xi = self.integrate(state.xi, integrand)
+        z = self.advance(state, sample, action.u)
         return self.unwound(State(z, xi, self.remember(action.limited, state.previous)))
+
+    # Its linear part
+
+    def estimate(self, state: State, sample: Sample, u: Array) -> Array:
+        """Return the observer's estimate, while the input ``u`` acts."""
+        inputs = self.law.inputs(u, sample.w)
+        return self.observer.estimate(sample.t, state.z, sample.y, inputs, sample.params)
+
+    def unsaturated(self, sample: Sample, xhat: Array, xi: Array) -> Array:
+        """Return what the law asks for."""
+        law = self.law
+        wrapping = self.wrapping
+        r = sample.r
+        x = xhat - self.point.x
+        w = sample.w - self.w0
+        if wrapping is not None and wrapping.references:
+            inputs = law.inputs(self.u0, sample.w)
+            yhat = self.observer.outputs(sample.t, xhat, inputs, sample.params)
+            r = wrapping.nearest_references(r, yhat - self.point.y, x)
+        if wrapping is not None and wrapping.targets:
+            x = wrapping.nearest_estimates(r, x)
+        if law.function is not None:
+            return self.function_control(sample.t, r, w, xhat, xi)
+        return self.u0 + law.control(r, w, x, xi)
+
+    def error(self, sample: Sample) -> Array:
+        """Return the tracking error of the integrated outputs."""
+        law = self.law
+        section("Tracking error: y - r, or zero without a measurement", sample.y)
+        error = (sample.y - self.point.y)[law.integrated] - sample.r[law.references]
+        if self.wrapping is not None:
+            error = wrapped_at(error, self.wrapping.integrators)
+        # A prediction is biased by the very load that the integrator is there to remove. So with
+        # no measurement there is no error.
+        return named("error", np.where(is_measured(sample.y[law.integrated]), error, 0.0), "error")
+
+    def integrate(self, xi: Array, integrand: Array) -> Array:
+        """Return the rate of the integrators, or their next value."""
+        law = self.law
+        if law.error_gain is not None:
+            section("The integral term sums Ki times the error, so a new Ki makes no bump", xi)
+            integrand = named("increment", law.error_gain @ integrand, "xi")
+        return xi + integrand if law.discrete else integrand
+
+    def advance(self, state: State, sample: Sample, u: Array) -> Array:
+        """Return the observer's next state, or its rate, under the input ``u``."""
+        inputs = self.law.inputs(u, sample.w)
+        return self.observer.advance(sample.t, state.z, sample.y, inputs, sample.params)
+
+    def innovation(self, state: State, sample: Sample, u: Array) -> Array:
+        """Return each measurement less its prediction; NaN where there is none."""
+        inputs = self.law.inputs(u, sample.w)
+        return self.observer.innovation(sample.t, state.z, sample.y, inputs, sample.params)
+
+    # Its nonlinear part
+
+    def saturate(self, v: Array, previous: Array) -> tuple[Array, Array]:
+        """Return the ``u`` and the ``limited`` of an `Action`."""
+        if self.limits is None:
+            return v, v
+        least, greatest = self.limits.window(previous)
+        section("Saturate: u = sat(v)", v)
+        limited = named("u", clip(v, least, greatest), "u")
+        return self.limits.output(limited, previous), limited
+
+    def integrand(self, error: Array, v: Array, limited: Array) -> Array:
+        """Return what the integrators take in."""
+        if self.anti_windup is None or v is limited:
+            return error
+        return named("integrand", self.anti_windup.integrand(error, v, limited), "error")
+
+    def remember(self, limited: Array, previous: Array) -> Array:
+        """Return the rate limiter's next state, or its rate."""
+        return previous if self.limits is None else self.limits.remember(limited, previous)
+
+    def function_control(self, t: Any, r: Array, w: Array, xhat: Array, xi: Array) -> Array:
+        """Return what a function ``K`` asks for. ``r`` and ``w`` are deviations."""
+        law = self.law
+        n = len(xhat) - law.cancelled
+        m = len(law.actuators)
+        section("Control: v = K(xhat, Kf r), the function that was given", xhat)
+        # The function acts on the distance from the state that hides the loads.
+        feedforward = np.zeros(m)
+        xhat_plant = xhat[:n]
+        disturbances = (xhat - self.point.x)[n:]
+        for target, load in ((law.disturbance_target, disturbances), (law.load_target, w)):
+            if target is not None:
+                xhat_plant = xhat_plant - target[:-m] @ load
+                feedforward = feedforward + target[-m:] @ load
+        arguments = (t, np.concatenate([xhat_plant, xi]), law.Kf @ r)
+        return feedforward + evaluate(self._timed_function, "K", (m,), *arguments)
+
+    # Starting
+
+    def start(self, t: Any, guess: Array, y: Array | None, inputs: Array, params: Params) -> State:
+        """Return the state for a guess, any first measurements, and the inputs."""
+        z = self.observer.start(t, guess, y, inputs, params)
+        previous = inputs[self.law.actuators]
+        if self.limits is None or self.limits.rates is None:
+            previous = previous[:0]
+        elif not self.law.discrete:
+            previous = self.limits.clip(previous)
+        return State(z, np.zeros(self.law.order), previous)
+
+    def bumpless(self, state: State, sample: Sample, u: Array, Ki_inverse: Array) -> State:
+        """Return the state with the integrators set so that the law asks for ``u``."""
+        xhat = self.estimate(state, sample, u)
+        return state._replace(xi=self._integrators_for(u, sample, xhat, state.xi, Ki_inverse))
+
+    # Whole turns
 
     def unwound(self, state: State) -> State:
         """Return the state with the `ignored_turns` taken off the estimate and the integrators."""
         z, xi, previous = state
         for turn in self.ignored_turns:
-            count = whole_turns(self.observer.prior(z)[turn.x.argmax()]) / math.tau
+            section("Take whole turns off the state, which changes no input and keeps digits", z)
+            count = named("turns", turn_count(self.observer.prior(z)[turn.x.argmax()]))
             z = z - count * self.observer.turned(np.zeros(len(z)), turn.x)
             xi = xi - count * turn.xi
         return State(z, xi, previous)
@@ -133,83 +249,22 @@ class Step:
 
     def turn(self, x: Array, params: Params, Ki_inverse: Array) -> Turn:
         """Return a turn of some angles, with the integrators that make up for it."""
-        xi = np.zeros(len(self.law.integrated))
+        xi = np.zeros(self.law.order)
         if len(xi):
             sample = self.sample_at_rest(params)
             v = self.unsaturated(sample, self.point.x, xi)
             xi = self._integrators_for(v, sample, self.point.x + x, xi, Ki_inverse)
         return Turn(x, xi)
 
-    def sample_at_rest(self, params: Params) -> Sample:
-        """Return what the controller is given at the operating point."""
-        return Sample(0.0, np.zeros(self.law.Kf.shape[1]), self.point.y, self.w0, params)
-
-    def unsaturated(self, sample: Sample, xhat: Array, xi: Array) -> Array:
-        """Return what the law asks for."""
-        law = self.law
-        point = self.point
-        turns = self.turns
-        r = sample.r
-        x = xhat - point.x
-        w = sample.w - self.w0
-        if turns is not None and turns.references:
-            inputs = law.inputs(self.u0, sample.w)
-            yhat = self.observer.outputs(sample.t, xhat, inputs, sample.params)
-            r = turns.nearest_references(r, yhat - point.y, x)
-        if turns is not None and turns.targets:
-            x = turns.nearest_estimates(r, x)
-        if law.function is None:
-            return self.u0 + law.control(r, w, x, xi)
-
-        # The function acts on the distance from the state that hides the loads.
-        n = len(x) - law.cancelled
-        m = len(law.actuators)
-        feedforward = np.zeros(m)
-        xhat_plant = xhat[:n]
-        for target, load in ((law.disturbance_target, x[n:]), (law.load_target, w)):
-            if target is not None:
-                xhat_plant = xhat_plant - target[:-m] @ load
-                feedforward = feedforward + target[-m:] @ load
-        arguments = (sample.t, np.concatenate([xhat_plant, xi]), law.Kf @ r)
-        return feedforward + evaluate(self._timed_function, "K", (m,), *arguments)
-
-    def saturate(self, v: Array, previous: Array) -> tuple[Array, Array]:
-        """Return the ``u`` and the ``limited`` of an `Action`."""
-        if self.limits is None:
-            return v, v
-        least, greatest = self.limits.window(previous)
-        limited = np.minimum(np.maximum(v, least), greatest)
-        return self.limits.output(limited, previous), limited
-
-    def integrand(self, error: Array, v: Array, limited: Array) -> Array:
-        """Return what the integrators take in."""
-        if self.anti_windup is None or v is limited:
-            return error
-        return self.anti_windup.integrand(error, v - limited)
-
-    def remember(self, limited: Array, previous: Array) -> Array:
-        """Return the rate limiter's next state, or its rate."""
-        return previous if self.limits is None else self.limits.remember(limited, previous)
-
-    def start(self, t: Any, guess: Array, y: Array | None, inputs: Array, params: Params) -> State:
-        """Return the state for a guess, the first readings if they are known, and the inputs."""
-        z = self.observer.start(t, guess, y, inputs, params)
-        previous = inputs[self.law.actuators]
-        if self.limits is None or self.limits.rates is None:
-            previous = previous[:0]
-        elif not self.law.discrete:
-            previous = self.limits.clip(previous)
-        return State(z, np.zeros(len(self.law.integrated)), previous)
-
-    def bumpless(self, state: State, sample: Sample, u: Array, Ki_inverse: Array) -> State:
-        """Return the state with the integrators set so that the law asks for ``u``."""
-        inputs = self.law.inputs(u, sample.w)
-        xhat = self.observer.estimate(sample.t, state.z, sample.y, inputs, sample.params)
-        return state._replace(xi=self._integrators_for(u, sample, xhat, state.xi, Ki_inverse))
-
     def reported(self, xhat: Array) -> Array:
         """Return an estimate as users get it, with its angles between -pi and pi."""
         return wrapped_at(xhat, self.observer.angles.states)
+
+    # The operating point
+
+    def sample_at_rest(self, params: Params) -> Sample:
+        """Return what the controller is given at the operating point."""
+        return Sample(0.0, np.zeros(self.law.Kf.shape[1]), self.point.y, self.w0, params)
 
     @cached_property
     def u0(self) -> Array:
@@ -225,7 +280,7 @@ class Step:
     def is_affine(self) -> bool:
         """Whether all is linear but the limits and the operating point."""
         is_linear = isinstance(self.observer, LinearDynamics) and self.law.function is None
-        return is_linear and self.turns is None
+        return is_linear and self.wrapping is None
 
     @cached_property
     def _estimate_needs_input(self) -> bool:
@@ -240,7 +295,9 @@ class Step:
 
         def newton(now: tuple[Array, Any]) -> tuple[Array, Any]:
             xi, count = now
-            return xi + Ki_inverse @ (self.unsaturated(sample, xhat, xi) - u), count + 1
+            v = self.unsaturated(sample, xhat, xi)
+            section("Set the integrators so that v = u: xi + inverse(Ki) (v - u)", v)
+            return xi + Ki_inverse @ (v - u), count + 1
 
         first = newton((xi, 0))
         if self.law.function is not None:

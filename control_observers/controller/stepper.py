@@ -16,15 +16,15 @@ from ..display.text import listing, named
 from ..model.encoding import decode, encode
 from ..model.operating_point import as_guess
 from ..numerics.dense import Array, split
-from ..observer.linear_dynamics import LinearDynamics
-from ..observer.stepper import is_plain
+from ..observer.parts import parts_of
+from ..observer.stepper import is_plain, without_prediction
 from ..observer.stored import FORMAT, require_format
 from ..symbolic.drivers.checked import CheckedStep
 from ..symbolic.libraries import UntraceableError
 from . import stored
-from .matrices import unit_signals
+from .matrices import step_on_columns, unit_signals
 from .servo import Servo
-from .step import Action, Sample, State
+from .step import Action, Sample, State, Step
 
 #: A controller with more states than this, a covariance's included, takes its steps in NumPy.
 MOST_RECORDED = 120
@@ -65,13 +65,33 @@ class ControllerStepper:
         self._period = float(servo.model.dt)
         self._given_sizes = [*self._sizes, *(size for (size,) in self._shapes), 1]
         self._found_sizes = [m, m, n, len(self._state)]
-        self._usual = _UsualStep(servo, self._sizes) if _UsualStep.suits(servo) else None
-        self._recorded = None if self._usual else self._record()
+        self._linear = _LinearStep(servo, self._sizes) if _LinearStep.suits(servo) else None
+        self._recorded = None if self._linear else self._record()
 
     @property
     def estimate(self) -> Array:
         """The estimate that the latest step acted on; before the first, the initial one."""
         return self._step.reported(self._xhat).copy()
+
+    @property
+    def innovation(self) -> Array:
+        """Each measurement of the latest step less its prediction; NaN where there was none."""
+        if self._count == 0:
+            return np.full(self._shapes[1], np.nan)
+        state, sample, action = self._latest_sample()
+        return self._step.innovation(state, sample, action.u)
+
+    @property
+    def saturated(self) -> Array:
+        """For each actuator, whether a limit or a rate limit held it back in the latest step."""
+        if self._count == 0:
+            return np.zeros(len(self._labels["u"]), bool)
+        return self._latest_sample()[2].saturated
+
+    @property
+    def missing(self) -> Array:
+        """For each sensor, how many steps in a row have had no measurement of it."""
+        return np.zeros(self._shapes[1], int) + self._missing
 
     def reset(self, initial_estimate: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
         """Start again; with `u`, by bumpless transfer from that input.
@@ -101,7 +121,8 @@ class ControllerStepper:
         self._xhat = guess
         self._first_input = first_input
         self._count = 0
-        #: What the latest step took and gave, for `applied`. None stands for `_usual`'s.
+        self._missing: Array | int = 0
+        #: What the latest step took and gave, for `applied`. None stands for `_linear`'s.
         self._latest: tuple[Array, Array] | None = None
 
     def step(self, r: ArrayLike, y: ArrayLike, inputs: ArrayLike | None = None) -> Array:
@@ -137,8 +158,8 @@ class ControllerStepper:
         if inputs is not None and not is_plain(inputs, shapes[2]):
             inputs = as_sample(inputs, "inputs", labels["w"], "input")
 
-        if self._usual and is_complete and self._count:
-            u, xhat, state = self._usual.take(self._state, r, y, inputs)
+        if self._linear and is_complete and self._count:
+            u, xhat, state = self._linear.take(self._state, r, y, inputs)
             latest = None
         else:
             given = self._given(r, y, inputs)
@@ -146,8 +167,8 @@ class ControllerStepper:
             latest = given, self._take(given) if results is None else results
             u, _, xhat, state = split(latest[1].copy(), self._found_sizes)
         if not math.isfinite(sum(state.tolist(), u[0])):
-            if self._usual:
-                self._usual.clear()
+            if self._linear:
+                self._linear.clear()
             raise ValueError(
                 "The controller's state overflows: a value is too large, or the controller has "
                 "diverged. The step was not taken."
@@ -156,6 +177,7 @@ class ControllerStepper:
         self._xhat = xhat
         self._latest = latest
         self._count += 1
+        self._missing = 0 if is_complete else np.where(np.isnan(y), self._missing + 1, 0)
         return u
 
     def applied(self, u: ArrayLike) -> None:
@@ -175,10 +197,8 @@ class ControllerStepper:
                 "applied says what became of the latest step's input, and there has been no step. "
                 "To start from an input, use reset(u=)."
             )
-        given, results = self._latest_step()
-        _, v, xhat, _ = split(results, self._found_sizes)
-        state, sample = self._unpacked(given)
-        self._state = np.concatenate(self._step.update(state, sample, Action(u, u, v, xhat)))
+        state, sample, action = self._latest_sample()
+        self._state = np.concatenate(self._step.update(state, sample, action.overridden(u)))
 
     def __repr__(self) -> str:
         labels = self._labels
@@ -191,6 +211,7 @@ class ControllerStepper:
         given, results = self._latest_step() if self._count else (None, None)
         progress = {"state": self._state, "xhat": self._xhat, "count": self._count}
         progress |= {"first_input": self._first_input, "given": given, "found": results}
+        progress["missing"] = self.missing.tolist()
         names = {"format": FORMAT, "references": self._servo.reference_labels}
         return names | {"servo": stored.to_record(self._servo), "now": encode(progress)}
 
@@ -200,7 +221,11 @@ class ControllerStepper:
         now = decode(record["now"])
         servo = replace(servo, reference_labels=tuple(record["references"]))
         ControllerStepper.__init__(self, servo, now["xhat"])
+        if record["format"] < 4:
+            for key in ("state", "given"):
+                now[key] = without_prediction(self._step.observer, now[key])
         self._state = now["state"]
+        self._missing = np.array(now.get("missing", 0), int)
         self._count = now["count"]
         self._first_input = now["first_input"]
         self._latest = (now["given"], now["found"]) if self._count else None
@@ -238,16 +263,21 @@ class ControllerStepper:
                 return CheckedStep(self._take, sizes, uses_slopes=has_covariance)
         return None
 
+    def _latest_sample(self) -> tuple[State, Sample, Action]:
+        given, results = self._latest_step()
+        u, v, xhat, _ = split(results, self._found_sizes)
+        return *self._unpacked(given), Action(u, u, v, xhat)
+
     def _latest_step(self) -> tuple[Array, Array]:
         if self._latest is not None:
             return self._latest
-        assert self._usual is not None
-        signals, results = self._usual.latest()
+        assert self._linear is not None
+        signals, results = self._linear.latest()
         return np.append(signals, (self._count - 1) * self._period), results
 
 
-class _UsualStep:
-    """A linear controller's step with every reading, as two products around its limiter.
+class _LinearStep:
+    """A linear controller's step with every measurement, as two products around its limiter.
 
     They act on the one vector ``[z, xi, previous, r, y, w, 1, the limiter's results]``.
     """
@@ -259,27 +289,21 @@ class _UsualStep:
 
     def __init__(self, servo: Servo, state_sizes: list[int]) -> None:
         step = servo.live_step
-        law = servo.law
         point = servo.point
         limited = servo.limiter.sizes
-        observer = step.observer
-        assert isinstance(observer, LinearDynamics)
-        sizes = [*state_sizes, law.Kf.shape[1], len(point.y), len(step.w0)]
-        z, xi, previous, r, y, w, one, u, integrand, remembered = unit_signals(*sizes, 1, *limited)
+        sample = step.sample_at_rest({})
+        sizes = [*state_sizes, len(sample.r), len(sample.y), len(sample.w)]
 
-        def constant(vector: Array) -> Array:
-            return np.outer(vector, one)
+        # The slopes come from the step on unit vectors, and the constants from the step at rest.
+        on_columns = step_on_columns(*parts_of(servo.observer)[:2], servo.law, live=True)
+        self._before, self._after = _around_limiter(on_columns, unit_signals(*sizes, 1, *limited))
+        state = step.start(0.0, point.x, point.y, point.u, {})
+        results = [step.u0, np.zeros(limited[1]), state.previous]
+        rest = [*state, sample.r, sample.y, sample.w, np.ones(1), *results]
+        for matrix, at_rest in zip((self._before, self._after), _around_limiter(step, rest)):
+            matrix[:, sum(sizes)] = at_rest - matrix @ np.concatenate(rest)
 
-        y = y - constant(point.y)
-        w = w - constant(step.w0)
-        inputs = law.inputs(u - constant(step.u0), w)
-        xhat = observer.equations.estimate(z[: observer.order], y, inputs)
-        v = constant(step.u0) + law.control(r, w, xhat, xi)
-        self._before = np.vstack([v, law.error(y, r), previous, constant(point.x) + xhat])
-        z_next = observer.usual_advance(z, y, inputs)
-        self._after = np.vstack([z_next, law.integrate(xi, integrand), remembered])
-
-        self._signals = one[0].copy()
+        self._signals = np.concatenate(rest)
         self._found = np.zeros(len(self._before))
         self._parts = split(self._signals, sizes)
         self._state = self._signals[: sum(state_sizes)]
@@ -308,3 +332,14 @@ class _UsualStep:
         """Return the latest step's state and signals; and its ``u``, ``v`` and ``xhat``."""
         v = self._found[: len(self._u)]
         return np.concatenate(self._parts), np.concatenate([self._u, v, self._xhat])
+
+
+def _around_limiter(step: Step, signals: list[Array]) -> tuple[Array, Array]:
+    """Return the limiter's arguments with the estimate; and the next state, given its results."""
+    z, xi, previous, r, y, w, _, u, integrand, remembered = signals
+    state = State(z, xi, previous)
+    sample = Sample(0.0, r, y, w, {})
+    xhat = step.estimate(state, sample, u)
+    before = [step.unsaturated(sample, xhat, xi), step.error(sample), previous, xhat]
+    after = [step.advance(state, sample, u), step.integrate(xi, integrand), remembered]
+    return np.concatenate(before), np.concatenate(after)

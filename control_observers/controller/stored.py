@@ -8,9 +8,9 @@ from ..model.encoding import restored_fields, stored_fields
 from ..model.operating_point import OperatingPoint
 from ..model.signals import Angles
 from ..observer.parts import model_of
-from .anti_windup import AntiWindup
 from .law import Law
-from .limits import Limits, RateLimits
+from .saturation.anti_windup import AntiWindup
+from .saturation.limits import Limits, RateLimits
 from .servo import Servo
 
 # The stored keys of each part, and the field that each holds.

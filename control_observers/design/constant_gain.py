@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,13 @@ from numpy.typing import ArrayLike
 from ..arguments.values import as_matrix
 from ..errors import warn
 from ..model.nonlinear_plant import NonlinearModel, Params, as_model, evaluate, is_function
+from ..model.operating_point import OperatingPoint
 from ..model.signals import Angles, estimate_labels, indexed
 from ..model.systems import common_timebase
 from ..numerics.angles import wrapped_at
 from ..numerics.dense import Array, eigenvalues
-from ..numerics.staging import is_numeric
-from ..observer.dynamics import ObserverDynamics
+from ..numerics.staging import is_numeric, named, section
+from ..observer.dynamics import Declare, ObserverDynamics, is_measured
 from ..observer.linear import Observer
 from ..observer.nonlinear import NonlinearObserver
 from ..observer.parts import parts_of
@@ -150,30 +152,47 @@ class _Corrected(ObserverDynamics):
             "angles": self.angles.as_lists(),
         }
 
+    def with_constants(self, declare: Declare, point: OperatingPoint) -> ObserverDynamics:
+        other = copy.copy(self)
+        if not callable(self.gain):
+            other.gain = declare("L", self.gain, "the gain after the plant's update")
+        if self.filter_gain is not None:
+            other.filter_gain = declare("Lf", self.filter_gain, "the gain before it")
+        return other
+
     def advance(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         residual = self._residual(t, z, y, u, params)
+        xhat = self._corrected(z, residual)
+        section("Predict: next prior = f(xhat, u) + L e. A continuous f is integrated.", xhat)
         gain = self.gain
         if callable(gain):
             gain = evaluate(gain, "The gain function", (len(z), len(y)), t, z, u)
-        xhat = z if self.filter_gain is None else z + self.filter_gain @ residual
         return self.model.f(t, xhat, u, params) + gain @ residual
 
     def estimate(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         if self.filter_gain is None:
             return z
-        return z + self.filter_gain @ self._residual(t, z, y, u, params)
+        return self._corrected(z, self._residual(t, z, y, u, params))
+
+    def _corrected(self, z: Array, residual: Array) -> Array:
+        if self.filter_gain is None:
+            return z
+        section("Correct: xhat = prior + Lf e", z)
+        return named("xhat", z + self.filter_gain @ residual, "x")
 
     def _residual(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         if self.quantizer and not (is_numeric(z) or self.model.dt):
             raise UntraceableError("a continuous observer with a quantizer has no trace")
-        present = y == y
+        section("Innovation: e = y - h(prior, u), or zero without a measurement", z)
+        present = is_measured(y)
         expected = np.where(present, self.model.h(t, z, u, params, present), 0)
         if self.angles.sensors.size:
             y = expected + wrapped_at(y - expected, self.angles.sensors)
         y = np.where(present, y, expected)
         if self.quantizer is None:
-            return y - expected
-        return np.where(present, self.quantizer.residual(t, y, expected, not self.model.dt), 0.0)
+            return named("e", y - expected, "y")
+        residual = self.quantizer.residual(t, y, expected, not self.model.dt)
+        return named("e", np.where(present, residual, 0.0), "y")
 
 
 def _warn_of_a_continuous_gain(model: NonlinearModel, L: Array) -> None:

@@ -87,7 +87,7 @@ def _unwrapped(dynamics: ObserverDynamics, record: Recording, initial_estimate: 
 
     states = traced_or_plain(partial(route_for, len(record.times), STEP_COST), run)[0]
     point = dynamics.point
-    predictions = states[:, dynamics.order : -1]  # of y - D u, which the live state keeps after z
+    predictions = dynamics.prediction(states.T).T  # of y - D u
     predicted = (point.y + predictions + (record.u - point.u) @ dynamics.model.D.T).T[angles]
     signals[angles] = predicted + wrapped(signals[angles] - predicted)
     return replace(record, signals=signals)

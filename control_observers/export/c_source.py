@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..arguments.values import as_choice
-from ..controller.build import require_inputs
+from ..controller.build import observer_alone, require_inputs
 from ..controller.system import Controller
 from ..estimation.live.stepper import KalmanStepper
 from ..loop.setup import as_servo
@@ -19,9 +19,9 @@ from ..observer.linear import require_discrete
 from ..observer.parts import model_of
 from ..symbolic.libraries import UntraceableError
 from .c_text import as_identifier
-from .controller_code import controller_code
+from .controller.controller_code import controller_code
+from .controller.observer_code import observer_code
 from .filter.code import filter_code
-from .observer_code import observer_code
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,6 +101,9 @@ def export_c(
         NAME_step        a controller's sample, u = sat(Kf r - K xhat - Ki xi), with anti-windup
         NAME_applied     report the input that really acted, as in manual mode
         NAME_resume      bumpless transfer, for a controller with integrators or rate limits
+        NAME_selftest    repeat runs that Python recorded; it needs -DNAME_SELFTEST
+
+    The design's matrices, limits and operating point are named constants in the source.
 
     Parameters
     ----------
@@ -151,13 +154,12 @@ def export_c(
     if not is_controller:
         model_of(observer)  # this refuses anything but an observer
     require_discrete(observer, "export_c")
-    servo = as_servo(observer, K) if is_controller or K is not None else None
-    if servo is not None:
+    servo = observer_alone(observer) if not is_controller and K is None else as_servo(observer, K)
+    if is_controller or K is not None:
         require_inputs(servo.law)
     try:
-        if servo is not None and is_controller:
-            return CSource(name, *controller_code(servo, name, real, tunable))
-        return CSource(name, *observer_code(observer, servo, name, real, tunable))
+        code = controller_code if is_controller else observer_code
+        return CSource(name, *code(servo, name, real, tunable))
     except UntraceableError as error:
         noun = "controller" if is_controller else "observer"
         raise ValueError(f"This {noun} cannot be exported: {error}.") from None

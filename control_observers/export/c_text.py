@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ LEAST_PLAIN = 1e-4
 LARGEST_PLAIN = 1e7
 #: A variable's name has at most this many characters of a label.
 LONGEST_ENDING = 30
+#: A comment lists no more than this many numbers of one value.
+MOST_LISTED = 144
 
 
 class Constants:
@@ -214,6 +217,34 @@ def c_names(labels: Iterable[str], prefix: str) -> list[str]:
                 break
         names.append(name)
     return names
+
+
+def listed(values: Array | float) -> str:
+    """Write a number or an array for a comment."""
+    values = np.asarray(values, float)
+    is_square = values.ndim == 2 and len(values) == values.shape[1]
+    if is_square and np.count_nonzero(values) == np.count_nonzero(values.diagonal()):
+        return f"diagonal {listed(values.diagonal())}"
+    if values.size > MOST_LISTED:
+        return f"an array of {values.size} numbers"
+    if values.ndim:
+        return f"[{', '.join(map(listed, values))}]"
+    return f"{float(values):.10g}"
+
+
+def listed_params(params: Mapping[Any, Any]) -> dict[str, str]:
+    """Write those of a plant's parameters that are numbers."""
+    return {
+        f"params {key}": listed(value)  # type: ignore[arg-type]
+        for key, value in params.items()
+        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf")
+    }
+
+
+def value_lines(values: Mapping[str, str]) -> str:
+    """Return the lines of a comment that state some values."""
+    wrapper = textwrap.TextWrapper(96, subsequent_indent="    ")
+    return comment(line for key in values for line in wrapper.wrap(f"{key} = {values[key]}"))
 
 
 def comment(lines: Iterable[str]) -> str:

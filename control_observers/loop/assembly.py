@@ -7,6 +7,8 @@ import numpy as np
 
 from ..controller.algebraic_loop import solve_linear_loop
 from ..controller.law import Law
+from ..controller.matrices import step_on_columns
+from ..controller.step import Sample, State, Step
 from ..model.plant import LinearModel
 from ..model.systems import Matrices
 from ..numerics.dense import Array, eigenvalues
@@ -36,6 +38,11 @@ class Loop:
     def driven(self) -> Driven:
         """The true plant in the loop's timebase."""
         return self.hold.driven(self.plant)
+
+    @cached_property
+    def step(self) -> Step:
+        """The controller's step, for deviations with a column for each signal."""
+        return step_on_columns(self.model, self.equations, self.law)
 
     @property
     def same_order(self) -> bool:
@@ -104,17 +111,19 @@ class Assembly:
         y = plant.C @ x + plant.D @ loads + plant.Du @ (u + c)
         measured = y[wiring.sensors] + v
         real = slice(loop.plant.nstates)
-        known = law.inputs(u, w)
+        step = loop.step
+        sample = Sample(0.0, r, measured, w, {})
         if separated:
+            known = law.inputs(u, w)
             state_next, xhat = _error_dynamics(loop, state, measured, known, x[real], x_next[real])
         else:
-            state_next = loop.equations.advance(state, measured, known)
-            xhat = loop.equations.estimate(state, measured, known)
-        error = law.error(measured, r)
+            state_next = step.advance(State(state, xi, u[:0]), sample, u)
+            xhat = step.estimate(State(state, xi, u[:0]), sample, u)
+        error = step.error(sample)
 
         self.signals = {"y": y, "u": u, "x": x[real], "xhat": xhat, "tracking_error": error}
-        self.signals["next"] = np.vstack([x_next, state_next, law.integrate(xi, error)])
-        self.signals["unsaturated"] = law.control(r, w, xhat, xi)
+        self.signals["next"] = np.vstack([x_next, state_next, step.integrate(xi, error)])
+        self.signals["unsaturated"] = step.unsaturated(sample, xhat, xi)
         if wiring.state_map is not None:
             true, estimated = shared_states(wiring)
             self.signals["error"] = x[true] - xhat[estimated]

@@ -15,7 +15,6 @@ from ..controller.matrices import Maps
 from ..controller.system import Controller
 from ..model.signals import distinct
 from ..model.systems import Matrices, state_space
-from ..observer.equations import Equations
 from ..observer.linear import Observer
 from ..observer.parts import parts_of
 from .assembly import Loop
@@ -79,10 +78,10 @@ def observer_controller(
     array([-14.+0.j])
     """
     servo = as_servo(observer, K, integral_action=integral_action)
-    model, equations, *_ = parts_of(servo.observer)
+    model = parts_of(servo.observer).model
     require_inputs(servo.law)
     return state_space(
-        controller_matrices(equations, servo.linear_law),
+        controller_matrices(servo.maps, servo.law),
         model.dt,
         name=name,
         inputs=model.sensors.labels,
@@ -164,14 +163,14 @@ def break_labels(loop: Loop, at: Any) -> tuple[str, ...]:
 def open_loop(loop: Loop, at: str) -> Matrices:
     """Return the matrices of `loop_transfer`."""
     plant = loop.driven_part()
-    controller = controller_matrices(loop.equations, loop.law)
+    controller = controller_matrices(Maps.of(loop.model, loop.equations, loop.law), loop.law)
     return _series(plant, controller) if at == "input" else _series(controller, plant)
 
 
-def controller_matrices(equations: Equations, law: Law) -> Matrices:
+def controller_matrices(maps: Maps, law: Law) -> Matrices:
     """Return the map from ``y`` to ``-u``, in the states ``[z; xi]``."""
-    A, B, C, D = Maps.of(equations, law).closed()
-    sensors = slice(law.Kf.shape[1], law.Kf.shape[1] + len(equations.D))
+    A, B, C, D = maps.closed()
+    sensors = slice(law.Kf.shape[1], B.shape[1] - len(law.undriven))
     # Unlike -C, 0 - C leaves no negative zeros to be printed.
     return A, B[:, sensors], 0 - C, 0 - D[:, sensors]
 

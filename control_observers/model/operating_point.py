@@ -60,6 +60,11 @@ class OperatingPoint:
             y = point.applied_to(model).h(0.0, x, u, model.params)
         return replace(point, y=y)
 
+    def zero_columns(self) -> "OperatingPoint":
+        """Return the point for deviations that are matrices, with a column for each case."""
+        x, u, y = (np.zeros((len(part), 1)) for part in (self.x, self.u, self.y))
+        return OperatingPoint(x, u, y)
+
     def applied_to(self, model: NonlinearModel) -> NonlinearModel:
         """Return a nonlinear model whose unknown inputs have any values that are given here."""
         inputs = model.inputs

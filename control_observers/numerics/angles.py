@@ -18,7 +18,12 @@ def wrapped(angles: Array) -> Array:
 
 def whole_turns(angles: Array) -> Array:
     """Return the multiples of 2 pi that are nearest to some angles."""
-    return math.tau * np.rint(angles / math.tau)
+    return math.tau * turn_count(angles)
+
+
+def turn_count(angles: Array) -> Array:
+    """Return the nearest whole numbers of turns. Half a turn counts as none, so pi stays pi."""
+    return np.copysign(np.ceil(abs(angles) / math.tau - 0.5), angles)
 
 
 def wrapped_at(values: Array, angles: Array) -> Array:

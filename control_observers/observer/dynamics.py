@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..model.nonlinear_plant import NonlinearModel, Params
+from ..model.operating_point import OperatingPoint
 from ..model.signals import Angles
+from ..numerics.angles import wrapped_at
 from ..numerics.dense import Array
+from ..numerics.staging import named
 
 #: Two samples of a nonlinear observer are the same to this fraction, which its integrator allows.
 SAME_SAMPLE = 1e-6
+
+#: Takes a constant's label, its value and its meaning, and gives symbols that C prints by name.
+Declare = Callable[[str, Any, str], Any]
+
+
+def is_measured(y: Array) -> Array:
+    """Mark the sensors that have a measurement."""
+    return named("is_measured", np.isfinite(y), "y")
 
 
 class ObserverDynamics:
@@ -52,6 +64,14 @@ class ObserverDynamics:
     def estimate(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         """Return the estimate."""
         raise NotImplementedError
+
+    def innovation(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
+        """Return each measurement less its prediction; NaN where there is none."""
+        return wrapped_at(y - self.outputs(t, self.prior(z), u, params), self.angles.sensors)
+
+    def with_constants(self, declare: Declare, point: OperatingPoint) -> ObserverDynamics:
+        """Return it with what ``declare`` gives for each constant gain."""
+        return self
 
     def prior(self, z: Array) -> Array:
         """Return the estimate before the measurement, in the coordinates of a live state."""

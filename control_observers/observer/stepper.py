@@ -15,6 +15,7 @@ from ..model.operating_point import OperatingPoint
 from ..model.plant import LinearModel
 from ..model.signals import Angles
 from ..numerics.dense import Array
+from .dynamics import ObserverDynamics
 from .equations import Equations
 from .linear_dynamics import LinearDynamics
 
@@ -56,7 +57,7 @@ class Stepper:
         self._plant = model
         self._estimates = list(estimates)
         self._needs_input = bool((equations.N @ equations.D).any())
-        # A usual sample is two products with the one vector ``[state, y, u]``.
+        # A sample with every measurement is two products with the one vector ``[state, y, u]``.
         size = dynamics.size
         p, m = model.D.shape
         self._signals = np.zeros(size + p + m)
@@ -64,10 +65,28 @@ class Stepper:
         self._state_at = slice(size)
         self._y_at = slice(size, size + p)
         self._u_at = slice(size + p, None)
-        state, y, u = np.split(np.eye(size + p + m), [size, size + p])
-        self._estimate = equations.estimate(state[: dynamics.order], y, u)
-        self._advance = dynamics.usual_advance(state, y, u)
+        self._xhat_at = slice(model.nstates)
+        linear = dynamics.on_columns()
+        z, y, u = np.split(np.eye(size + p + m), [size, size + p])
+        xhat = linear.estimate(0.0, z, y, u, {})
+        self._correct = np.vstack([xhat, linear.innovation(0.0, z, y, u, {})])
+        self._advance = linear.advance(0.0, z, y, u, {})
         self.reset(initial_estimate)
+
+    @property
+    def innovation(self) -> Array:
+        """Each measurement of the latest `correct` less its prediction; NaN where there was none.
+
+        If the plant has feedthrough, it needs the ``u`` of `correct`; without, the latest counts.
+        """
+        return self._corrected[self._xhat_at.stop :].copy()
+
+    @property
+    def missing(self) -> Array:
+        """For each sensor, how many samples in a row have had no measurement of it."""
+        if not self._measured:
+            return np.zeros(self._shapes[0], int) + self._missing
+        return np.where(np.isnan(self._signals[self._y_at]), self._missing + 1, 0)
 
     def reset(self, initial_estimate: ArrayLike = 0) -> None:
         """Start again.
@@ -86,6 +105,9 @@ class Stepper:
         self._first = True
         self._measured = False
         self._complete = False
+        #: The estimate and the innovation of the latest `correct`.
+        self._corrected = np.full(len(self._correct), np.nan)
+        self._missing: Array | int = 0  #: before this sample
 
     def correct(self, y: ArrayLike, u: ArrayLike | None = None) -> Array:
         """Take this sample's measurement, and return the estimate for this sample.
@@ -115,11 +137,14 @@ class Stepper:
         self._measured = True
         self._complete = complete
         if complete and not self._first:
-            return self._estimate.dot(signals)
+            self._corrected = self._correct.dot(signals)
+            return self._corrected[self._xhat_at]
         state, y, u = self._parts()
         state[:] = self._dynamics.started(state, y, u)
         self._first = False
-        return self._dynamics.estimate(0.0, state, y, u, {})
+        xhat = self._dynamics.estimate(0.0, state, y, u, {})
+        self._corrected = np.append(xhat, self._dynamics.innovation(0.0, state, y, u, {}))
+        return xhat
 
     def predict(self, u: ArrayLike | None = None) -> None:
         """Advance to the next sample.
@@ -133,10 +158,12 @@ class Stepper:
         signals[self._u_at] = self._input(u)
         if self._complete:
             signals[self._state_at] = self._advance.dot(signals)
+            self._missing = 0
         else:
             if not self._measured:
                 signals[self._y_at] = np.nan
             signals[self._state_at] = self._dynamics.advance(0.0, *self._parts(), {})
+            self._missing = np.where(np.isnan(signals[self._y_at]), self._missing + 1, 0)
             self._first = False
         self._measured = self._complete = False
 
@@ -144,6 +171,17 @@ class Stepper:
         model = self._plant
         taken = listing([*model.sensors.labels, *model.inputs.labels])
         return f"<Stepper from {taken} to {listing(self._estimates)}, dt={model.dt}>"
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # Only the design and the progress are read, so that a stepper of any release opens.
+        Stepper.__init__(
+            self, fields["_plant"], fields["_dynamics"].equations, fields["_estimates"], 0
+        )
+        signals = fields["_signals"]
+        is_longer = len(signals) > len(self._signals)
+        self._signals[:] = without_prediction(self._dynamics, signals) if is_longer else signals
+        for name in ("_first", "_measured", "_complete", "_corrected", "_missing"):
+            setattr(self, name, fields.get(name, getattr(self, name)))
 
     def _parts(self) -> tuple[Array, Array, Array]:
         signals = self._signals
@@ -155,6 +193,13 @@ class Stepper:
         if u is None and self._plant.inputs:
             raise ValueError("u is needed here: this step of the observer depends on the input.")
         return 0 if u is None else as_sample(u, "u", self._plant.inputs.labels, "input")
+
+
+def without_prediction(dynamics: ObserverDynamics, stored: Any) -> Any:
+    """Drop what followed a full-order observer's ``z`` up to format 3: ``C z``, and a flag."""
+    if stored is None or not isinstance(dynamics, LinearDynamics) or dynamics.keeps_prediction:
+        return stored
+    return np.delete(stored, slice(dynamics.order, dynamics.order + len(dynamics.model.C) + 1))
 
 
 def is_plain(value: Any, shape: tuple[int]) -> bool:

@@ -10,7 +10,7 @@ from ..model.plant import LinearModel
 from .equations import Design, Equations
 
 #: Each format adds fields to the one before; where they are missing they keep their defaults.
-FORMAT = 3
+FORMAT = 4
 
 #: The stored keys of the `Equations`, and the field that each holds.
 EQUATIONS_KEYS = {

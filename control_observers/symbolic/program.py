@@ -78,9 +78,12 @@ class Program:
             node = self._nodes[key] = self.leaf(op, data, operands)
         return node
 
-    def leaf(self, op: str, data: Any = None, operands: tuple[Any, ...] = ()) -> Any:
-        """Record a node that is like no other, such as an input."""
+    def leaf(
+        self, op: str, data: Any = None, operands: tuple[Any, ...] = (), logical: bool = False
+    ) -> Any:
+        """Record a node that is like no other, such as an input; it may be a condition."""
         node = Symbol(self, op, operands, data)
+        node.logical |= logical
         self.block.statements.append(node)
         return node
 
@@ -349,7 +352,11 @@ def _without_term(total: Any, term: Any) -> Any:
             return None
         if value.op == "multiply_add":
             others = rest(value.operands[2], depth - 1)
-            return None if others is None else apply(value.op, *value.operands[:2], others)
+            if others is None:
+                return None
+            if _is_same(others, 0.0):
+                return apply("multiply", *value.operands[:2])
+            return apply(value.op, *value.operands[:2], others)
         if value.op not in ("add", "subtract"):
             return None
         a, b = value.operands

@@ -70,6 +70,7 @@ def test_c_equals_the_stepper(name, dtype, tolerance, tmp_path):
         if 60 < k < 80:
             stepper.applied(0.25)
             code.call("applied", [0.25])
+    assert code.selftest() == 0
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)
@@ -124,7 +125,6 @@ def test_refused_step_leaves_no_trace(tmp_path):
     code.call("init", None)
     for r, y, w in signals(controller, 40):
         code.call("step", [np.nan], y, w, [0])
-        code.call("applied", [1])
         assert code.status == 1
         assert_close(code.call("step", r, y, w, [0]), stepper.step(r, y, w))
 

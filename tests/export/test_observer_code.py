@@ -41,6 +41,7 @@ def test_compiled_observer_equals_the_replay(kind, dtype, tolerance, tmp_path):
         code.call("predict", u[k])
     expected = co.observer_response(observer, 0.1 * np.arange(30), y, u, initial_estimate=guess)
     assert_close(np.transpose(estimates), expected.outputs, tolerance)
+    assert code.selftest() == 0
 
 
 @needs_compiler
@@ -56,6 +57,7 @@ def test_control_law_under_saturation(kind, tmp_path):
         assert_close(demand, r - K @ stepper.correct(y, demand))
         code.call("predict", demand.clip(-1, 1))
         stepper.predict(demand.clip(-1, 1))
+    assert code.selftest() == 0
 
 
 @needs_compiler
@@ -128,3 +130,5 @@ def test_compiled_observer_equals_the_stepper_through_gaps(kind, tmp_path):
             assert_close(code.call("correct", y, u, np.zeros(plant.nstates)), stepper.correct(y, u))
         code.call("predict", u)
         stepper.predict(u)
+        assert code.field("missing", len(y)).tolist() == stepper.missing.tolist()
+        np.testing.assert_allclose(code.field("innovation", len(y)), stepper.innovation, atol=1e-9)

@@ -77,7 +77,7 @@ class LureLoop:
         feedthrough = error @ u.T
         self.limiter = Limiter(servo.step, feedthrough) if feedthrough.any() else servo.limiter
         self.into_limiter = np.vstack([v, error, previous])[:, : self.width]
-        xi_next = loop.law.integrate(state[linear - count :], integrand)
+        xi_next = loop.step.integrate(state[linear - count :], integrand)
         self.advance = np.vstack([self.advance[: linear - count], xi_next, remembered])
 
     def in_coordinates(self, states: Array) -> Array:

@@ -132,8 +132,9 @@ class Printer:
             text += f"\nstatic {real} {prefix}_sign({real} a)\n{{\n"
             text += "    return a > 0 ? 1 : a < 0 ? -1 : a;\n}\n"
         if "fabs" in self._helpers:
-            text += f"\nstatic {real} {prefix}_fabs({real} a)\n{{\n"
-            text += "    return a < 0 ? -a : a;\n}\n"
+            text += "\n#ifdef __GNUC__ /* either way, no library is needed */\n"
+            text += f"#define {prefix}_fabs __builtin_fabs{self._suffix}\n#else\n"
+            text += f"static {real} {prefix}_fabs({real} a) {{ return a < 0 ? -a : a; }}\n#endif\n"
         needed = self._helpers & set(_ON_AVR)
         if not needed:
             return text
@@ -216,7 +217,7 @@ class Printer:
                 self._line(depth, "} else {")
                 self._block(statement.otherwise, depth + 1)
         elif isinstance(statement, For):
-            k = statement.counter.name
+            k = self._titles[statement.counter.name] = f"i{depth}"
             start = statement.start
             stop = statement.stop
             bounds = f"int {k} = {self._index(start)}; {k} < {self._index(stop)}"
@@ -271,7 +272,7 @@ class Printer:
         if op == "constant":
             return _Text(node.data)
         if op == "named":
-            return _Text(node.data, UNARY)
+            return _Text(node.data, COMPARISON if node.logical else UNARY)
         if op == "load":
             place = self._place(*node.data)
             is_integer = node.data[0].name in self._integers
@@ -282,10 +283,13 @@ class Printer:
             return _Text(f"({kind}){operands[0].within(UNARY)}", UNARY)
         if op == "not_equal" and node.operands[0] is node.operands[1]:
             return _Text(f"!({operands[0].within(SUM)} <= {self._value(math.inf).text})", UNARY)
-        if op in _COMPARISONS and not isinstance(node.operands[0], Node):
+        if op in _COMPARISONS and _is_constant(node.operands[0]):
             return _infix(operands[1], _COMPARISONS[op][1], operands[0], COMPARISON)
         if op in _COMPARISONS:
             return _infix(operands[0], _COMPARISONS[op][0], operands[1], COMPARISON)
+        if op in ("multiply", "multiply_add") and not _is_constant(node.operands[0]):
+            is_coefficient = _is_constant(node.operands[1]) or operands[1].text.startswith("-")
+            operands[:2] = operands[1::-1] if is_coefficient else operands[:2]
         if op == "multiply_add" and self._product_first and operands[2].binding == PRODUCT:
             return _sum(_OPERATORS["multiply"](*operands[:2]), operands[2])
         if op in _OPERATORS:
@@ -316,7 +320,7 @@ class Printer:
     def _place(self, buffer: Buffer, index: Index) -> str:
         if buffer.kind == "local" and buffer.size == 1:
             return self._name(buffer)
-        name = self._hosts.get(buffer, buffer).name
+        name = self._name(self._hosts.get(buffer, buffer))
         if buffer.values is not None:
             name = self._array(buffer.values)
         if name.startswith("&"):  # a field that is one number
@@ -353,7 +357,9 @@ class Printer:
 
 
 def _is_constant(node: Any) -> bool:
-    """Tell whether a node is a named constant, or minus one, which needs no variable."""
+    """Tell whether a value is a number, a named constant or minus one, and needs no variable."""
+    if not isinstance(node, Node):
+        return True
     return node.op == "constant" or (node.op == "negative" and _is_constant(node.operands[0]))
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.dense import Array
+from ...numerics.dense import Array
+from ...numerics.staging import clip, named, section
 
 #: A continuous rate limiter is a lag, this many times as fast as the fastest pole of the law.
 LAG_SPEED = 100.0
@@ -35,15 +36,16 @@ class Limits:
 
     def clip(self, u: Array) -> Array:
         """Return the nearest input between the limits."""
-        return np.minimum(np.maximum(u, self.low), self.high)
+        return clip(u, self.low, self.high)
 
     def window(self, previous: Array) -> tuple[Array, Array]:
         """Return the least and the greatest input within reach. ``low`` and ``high`` come first."""
         if self.rates is None:
             return self.low, self.high
+        section("Rate limits: previous + fall dt <= u <= previous + rise dt", previous)
         least = previous + self.rates.fall * self.rates.horizon
         greatest = previous + self.rates.rise * self.rates.horizon
-        return self.clip(least), self.clip(greatest)
+        return named("least", self.clip(least), "u"), named("greatest", self.clip(greatest), "u")
 
     def output(self, limited: Array, previous: Array) -> Array:
         """Return the input to the plant, for a control that is within the `window`."""

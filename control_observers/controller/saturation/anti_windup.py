@@ -18,11 +18,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..arguments.values import as_number
-from ..numerics.dense import Array
-from ..numerics.scaling import row_scale
-from ..numerics.staging import is_numeric
-from .algebraic_loop import solve_linear
+from ...arguments.values import as_number
+from ...numerics.dense import Array
+from ...numerics.scaling import row_scale
+from ...numerics.staging import named, section
+from ...observer.dynamics import Declare
+from ..algebraic_loop import solve_linear
 from .limits import Limits
 
 CLAMP = "clamp"
@@ -42,6 +43,10 @@ LARGEST_INCREMENT = 10.0
 #: A continuous clamp closes at least this many times as fast as the law's slowest pole.
 CLAMP_SPEED = 50.0
 
+#: What the C code says of each method.
+CLAMPING = "Clamping: hold back dv = -Ki error where it would drive u further past its limit"
+BACK_CALCULATION = "Back-calculation: integrand = error + inverse(Ki) (v - u) dt / Tt"
+
 
 @dataclass(frozen=True)
 class AntiWindup:
@@ -56,12 +61,14 @@ class AntiWindup:
     inverses: Array
     weights: Array  #: the size of each integrator's effect
     largest_error: Array | None = None
+    #: Whether firmware tunes the gains, so that a set may have no inverse, or none has.
+    is_tuned: bool = False
 
     @classmethod
     def of(cls, clamps: bool, rate: float | None, Ki: Array, limits: Limits | None) -> "AntiWindup":
         """Return a method for a design."""
         ranges = np.ones(len(Ki)) if limits is None else limits.high - limits.low
-        is_finite = np.isfinite(ranges)
+        is_finite = np.isfinite(ranges) & (ranges > 0)
         ranges = np.where(is_finite, ranges, ranges[is_finite].max() if is_finite.any() else 1.0)
         weights = row_scale((Ki / ranges[:, None]).T)[:, 0]
         method = cls(clamps, Ki, rate, np.zeros(0), weights)
@@ -69,14 +76,45 @@ class AntiWindup:
 
     def retuned(self, Ki: Array, limits: Limits | None) -> "AntiWindup":
         """Return the method for other gains and limits, which may be symbols."""
-        sets = [np.flatnonzero(inverse.any(axis=0)).tolist() for inverse in self.inverses]
-        return self._fitted(Ki, limits, sets)
+        # An integrator whose gain is zero does nothing, and must not keep the others from their
+        # anti-windup. So the inverses take its gain as designed, or else as one.
+        designed = np.where(self.Ki.any(axis=0), self.Ki, np.eye(*Ki.shape) + 1)
+        invertible = np.where(abs(Ki).sum(axis=0) > 0, Ki, designed)
+        method = self._fitted(invertible, limits, _sufficient_sets(designed))
+        return replace(method, Ki=Ki, is_tuned=True)
 
-    def integrand(self, error: Array, excess: Array) -> Array:
+    def with_constants(self, declare: Declare, Ki: Array) -> "AntiWindup":
+        """Return the method with what ``declare`` gives for its values, beside ``Ki``."""
+        inverses = [
+            declare(f"held_back_to_error{k or ''}", inverse, "an inverse of Ki")
+            for k, inverse in enumerate(self.inverses)
+        ]
+        other = replace(
+            self,
+            Ki=Ki,
+            inverses=np.stack(inverses) if inverses else self.inverses,
+        )
+        if self.rate is not None:
+            other = replace(other, rate=declare("tracking_rate", self.rate, "dt / Tt"))
+        if self.largest_error is not None:
+            meaning = f"what moves v by {LARGEST_INCREMENT:g} ranges of u"
+            other = replace(
+                other, largest_error=declare("largest_error", self.largest_error, meaning)
+            )
+        return other
+
+    def integrand(self, error: Array, v: Array, u: Array) -> Array:
         """Return what the integrators take in place of the tracking error."""
         if self.largest_error is not None:
-            error = np.minimum(np.maximum(error, -self.largest_error), self.largest_error)
-        dv = -(self.Ki @ error)
+            section("One wild value must not lock a clamped integrator, so bound the error", error)
+            is_wild = abs(error) > self.largest_error
+            bound = np.where(error < 0, -self.largest_error, self.largest_error)
+            error = named("bounded", np.where(is_wild, bound, error), "error")
+        section(CLAMPING if self.clamps else BACK_CALCULATION, error)
+        excess = v - u
+        dv = named("dv", -(self.Ki @ error), "u")
+        if self.rate is None and self.Ki.shape == (1, 1):  # one loop stops, or goes on
+            return np.where((v != u) & (self.Ki @ error * excess < 0), 0.0, error)
         if not self.clamps:
             held_back = self.rate * excess
         elif self.rate is None:
@@ -85,7 +123,10 @@ class AntiWindup:
             least = np.minimum(dv, 0.0)
             most = np.maximum(dv, 0.0)
             held_back = np.minimum(np.maximum(self.rate * excess, least), most)
-        integrand = error + self._least_correction(held_back)
+        correction = self._least_correction(named("held_back", held_back, "u"))
+        integrand = (
+            named("rest", error + correction, "error") if self.clamps else error + correction
+        )
         if not self.clamps:
             return integrand
         round_off = DISCRETE_ROUND_OFF if self.rate is None else CONTINUOUS_ROUND_OFF
@@ -102,8 +143,7 @@ class AntiWindup:
         for inverse in self.inverses[1:]:
             other = inverse @ held_back
             best = np.where((size(other) < size(best)) | np.isnan(size(best)), other, best)
-        # Firmware may tune the gains so that a set has no inverse, or none has.
-        return best if is_numeric(self.inverses) else np.where(np.isfinite(best), best, 0.0)
+        return np.where(np.isfinite(best), best, 0.0) if self.is_tuned else best
 
     def _fitted(self, Ki: Array, limits: Limits | None, sets: list[list[int]]) -> "AntiWindup":
         identity = np.eye(len(Ki))

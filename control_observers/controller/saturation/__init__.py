@@ -1,0 +1,1 @@
+"""What a controller does at its actuators' limits: the limits themselves, and anti-windup."""

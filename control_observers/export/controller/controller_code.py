@@ -1,0 +1,174 @@
+"""The C code of a whole controller."""
+
+from dataclasses import replace
+from functools import partial
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from ...controller.servo import Servo
+from ...controller.step import Sample, State
+from ...model.nonlinear_plant import Params
+from ...numerics.dense import Array
+from ...numerics.staging import branch, named, section
+from ...symbolic.program import Program
+from ..selftest import selftest_code
+from ..settings import as_settings
+from . import controller_templates as text
+from .design import bumpless_inverse, tunable_design
+from .source_file import SourceFile, add_compensated, require_finite, store, vector
+from .trial_runs import trial_runs
+
+INTEGERS = ("s->saturated", "&before->started", "&s->latest.started", "&s->next.started")
+
+
+def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str, str]:
+    """Return the header and the source."""
+    settings = as_settings(tunable, tunable_design(servo, with_limits=True), servo.params, name)
+    file = SourceFile(servo, settings, name, real)
+    steps = _Steps(file)
+    rest = servo.live_step.sample_at_rest({})
+    centres = [servo.point.x, np.zeros(servo.law.order), rest.r, rest.y, rest.w]
+    file.check(None if servo.has_matrices else steps.call_each, centres)
+
+    step = file.step
+    has_rates = bool(step.limits and step.limits.rates)
+    tunes_limits = any(setting.key == "low" for setting in settings)
+    can_resume = bool(step.law.integrated) or has_rates
+    fields = file.fields
+    integrators = "the integrators" if step.law.error_gain is None else "the integral terms"
+    fields["integrators"] = f"{integrators}, then " if step.law.order else ""
+    fields["low"] = "s->settings.low" if tunes_limits else f"{name}_low"
+    fields["high"] = "s->settings.high" if tunes_limits else f"{name}_high"
+    fields["start"] = file.printed(steps.start, INTEGERS)
+    fields["take_sample"] = file.printed(steps.take_sample, INTEGERS)
+    fields["mentions"] = file.constants.mentions()
+
+    # Each piece of text, and whether this design has it.
+    has_w = len(rest.w) > 0
+    is_outside = step.limits is not None and (step.limits.clip(step.u0) != step.u0).any()
+    pieces: dict[str, tuple[Template, Any]] = {
+        "inline": (text.INLINE, servo.has_matrices),
+        "previous": (text.PREVIOUS, has_rates),
+        "prediction": (text.PREDICTION, file.keeps_prediction),
+        "clock": (text.CLOCK, not file.is_linear),
+        "set_clock": (text.SET_CLOCK, not file.is_linear),
+        "advance_clock": (text.ADVANCE_CLOCK, not file.is_linear),
+        "w_field": (Template(", w[$nw]"), has_w),
+        "w_parameter": (Template(" const $real *w,"), has_w),
+        "w_argument": (Template(" inputs ? inputs : ${name}_w_op,"), has_w),
+        "w_latest": (Template(" s->w,"), has_w),
+        "w_unused": (Template("    (void)inputs;\n"), not has_w),
+        "set_w": (text.SET_W, has_w and not servo.has_matrices),
+        "set_r": (text.SET_R, not servo.has_matrices),
+        "limit": (text.LIMIT, step.limits is not None or tunes_limits),
+        "limit_output": (Template("    ${name}_limit(s, u);\n"), tunes_limits),
+        "limit_latest": (Template("    ${name}_limit(s, s->u);\n"), step.limits or tunes_limits),
+        "limit_start": (Template("    ${name}_limit(s, s->u);\n"), is_outside),
+        "set_previous": (text.SET_PREVIOUS, has_rates),
+        "recover": (text.RESTART if servo.has_matrices else text.RECOVER, True),
+        "resume_declaration": (text.RESUME_DECLARATION, can_resume),
+        "resume": (text.RESUME, can_resume),
+    }
+    for key, (template, is_there) in pieces.items():
+        fields[key] = file.filled(template) if is_there else ""
+
+    runs = trial_runs(servo, step, real, can_resume)
+    begin = file.filled(text.TEST_RESUME if can_resume else text.TEST_INIT)
+    selftest = selftest_code(name, real, runs, begin, file.filled(text.TEST_SAMPLE))
+    functions = file.filled(text.FUNCTIONS)
+    return file.files("A discrete controller", text.USAGE, text.DECLARATIONS, functions, selftest)
+
+
+class _Steps:
+    """Records each C function on the fields of the struct ``s``."""
+
+    def __init__(self, file: SourceFile) -> None:
+        self._file = file
+        self._servo = file.servo
+
+    def call_each(self, t: Any, params: Params, guess: Array, xi: Array, *signals: Array) -> None:
+        step = self._servo.live_step
+        r, y, w = signals
+        state = State(self._file.start(step, guess), xi, np.zeros(0))
+        sample = Sample(t, r, y, w, params)
+        if step.limits is not None:  # from rest, rate limits would let no input get far
+            step = replace(step, limits=replace(step.limits, rates=None))
+        step.update(state, sample, step.control(state, sample))
+
+    def start(self, program: Program) -> None:
+        file = self._file
+        step = file.named_step(program)
+        guess = vector(program, "guess", len(step.point.x))
+        file.write_state(program, "s->next.", file.start(step, guess))
+        store(program, {"s->xhat": guess})
+
+    def take_sample(self, program: Program) -> None:
+        file = self._file
+        step, params = file.tuned_step(program)
+        m = len(step.law.actuators)
+
+        program.comment("The arguments. A measurement that is not finite is missing.")
+        r = file.taken(program, "r", "r", np.zeros(step.law.Kf.shape[1]))
+        y = file.taken(program, "y", "y", step.point.y)
+        w = file.taken(program, "w", "w", step.w0)
+        sample = Sample(file.time(program, "before->"), r, y, w, params)
+        state = self._read(program)
+
+        if step.law.integrated:
+            # What both branches below need is recorded before them, and so only once.
+            xhat = step.estimate(state, sample, step.u0)
+            if step.law.function is None:
+                step.unsaturated(sample, xhat, state.xi)
+            declare = partial(file.constants.symbols, program)
+            inverse = bumpless_inverse(self._servo, step.law, declare)
+            before = state
+
+            def bumpless() -> Array:
+                return step.bumpless(before, sample, vector(program, "s->u", m), inverse).xi
+
+            section(f"After {file.name}_resume, go on from the input in s->u without a bump", y)
+            mode = f"s->mode == {file.name.upper()}_RESUMING"
+            xi = branch(program.leaf("named", mode, logical=True), bumpless, lambda: before.xi)
+            state = state._replace(xi=named("xi", xi, "xi"))
+        action = step.control(state, sample)
+        innovation = named("innovation", step.innovation(state, sample, action.u), "y")
+
+        section(f"The input that acts: the controller's own, unless {file.name}_applied says", y)
+        is_repeated = program.leaf("named", "applied != 0", logical=True)
+        acting = branch(is_repeated, lambda: vector(program, "applied", m), lambda: action.u)
+        acting = named("acting", acting, "u")
+        following = step.update(state, sample, action.overridden(acting))
+        z_change = file.change(program, state.z, following.z)
+        xi_change = named("xi_change", program.without_term(following.xi, state.xi), "xi")
+        if self._servo.has_matrices:
+            # A linear state can fail only by growing. The next sample then sees it in these.
+            is_unseen = np.logical_not(self._servo.law.K.any(axis=0))
+            require_finite(program, action.unsaturated, action.xhat[is_unseen])
+        else:
+            require_finite(program, action.unsaturated, action.xhat, following.z, xi_change)
+
+        program.comment("Keep the results, and what is needed to repeat the sample")
+        xhat = step.reported(action.xhat)
+        store(program, {"s->u": acting, "s->xhat": xhat, "s->innovation": innovation})
+        store(program, {"s->saturated": action.saturated, "s->r": r, "s->y": y, "s->w": w})
+        store(
+            program, {"s->latest.previous": state.previous, "s->next.previous": following.previous}
+        )
+        store(program, {"before->z": state.xi})
+        file.write_state(program, "s->latest.", state.z, file.summed)
+        file.write_state(program, "s->next.", following.z, file.summed)
+
+        program.comment("Add each change by Kahan's sum, so that none is lost in rounding")
+        sums = [(f"{owner}z", f"{owner}low") for owner in ("before->", "s->next.", "s->latest.")]
+        add_compensated(program, np.concatenate([xi_change, z_change]), *sums)
+
+    def _read(self, program: Program) -> State:
+        """Return the state before the sample."""
+        step = self._file.step
+        program.comment("The state before this sample")
+        z = self._file.read_state(program, "before->")
+        xi = named("kept_xi", vector(program, "before->z", step.law.order), "xi")
+        count = len(step.u0) if step.limits and step.limits.rates else 0
+        return State(z, xi, named("previous", vector(program, "before->previous", count), "u"))

@@ -1,0 +1,297 @@
+"""What is shipped is what was analysed: the C and the stepper, each in its own closed loop."""
+
+import re
+
+import control as ct
+import numpy as np
+import pytest
+from cases import assert_close, needs_compiler
+from compiled import Compiled, run_main
+from servos import DT, drawn_servo, short_way
+
+import control_observers as co
+from control_observers.controller.step import Step
+
+pytestmark = needs_compiler
+
+MOTOR = ct.ss([[0, 1], [0, -3]], [[0], [6]], [[1, 0]], 0, states=["angle", "speed"])
+MOTOR.update_names(inputs="volts", outputs="encoder")
+OBSERVER = co.kalman_observer(MOTOR, 1, 1e-2, dt=DT, form="current")
+K = ct.dlqr(co.add_integrators(OBSERVER.plant), np.diag([1, 1, 0.01]), 1)[0][0]
+ANGLES = ["angle", "encoder"]
+#: Advances the motor's true state x in double, and reads its encoder.
+PLANT = "x[0] += {0[0][1]:.17g} * x[1] + {1[0][0]:.17g} * u, x[1] = {0[1][1]:.17g} * x[1]"
+PLANT = (PLANT + " + {1[1][0]:.17g} * u;").format(OBSERVER.plant.A, OBSERVER.plant.B)
+
+
+def servo(gain=K, **options):
+    usual = {"integral_action": True, "limits": (-12, 12)}
+    return co.servo_controller(OBSERVER, gain, **(usual | options))
+
+
+def closed_loop(drawn, step, applied):
+    """Follow a ramp over several turns and two jumps, with gaps, a blow and manual mode."""
+    plant, rng = drawn.plant, np.random.default_rng(0)
+    x, rows = np.array([0.7, 0, 0]), []
+    for k in range(500):
+        r = 2.5 * DT * k + 2.0 * (k > 150) - 2.5 * (k > 350)
+        y = plant.C @ x + 1e-3 * rng.standard_normal(plant.noutputs)
+        if drawn.has_angles:
+            r, y[0] = short_way(r), short_way(y[0])
+        y[rng.random(len(y)) < 0.1] = np.nan
+        load = 0.5 * (k > 80) - 40 * (400 < k < 410)
+        u, *status = step([r], y, [load] if drawn.knows_load else None)
+        rows.append(np.concatenate([u, *status]))
+        if 250 < k < 260:
+            u = np.full(len(u), 1.25)
+            applied(u)
+        x = plant.A @ x + plant.B @ [*u, load]
+    return np.array(rows), x[0]
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_c_equals_the_stepper_in_closed_loop(seed, tmp_path):
+    drawn = drawn_servo(seed)
+    stepper = drawn.controller.stepper()
+    code = Compiled(drawn.controller, tmp_path, tunable=drawn.tunable)
+    m, p = drawn.controller.noutputs, drawn.plant.noutputs
+    code.call("init", None)
+    if drawn.can_resume and seed % 2:
+        stepper.reset(u=[0.5] * m)
+        code.call("resume", None, [0.5] * m)
+
+    def in_python(r, y, w):
+        return stepper.step(r, y, w), stepper.innovation, stepper.saturated, stepper.missing
+
+    def in_c(r, y, w):
+        u = code.call("step", r, y, w, np.zeros(m))
+        assert code.status == 0
+        return u, code.field("innovation", p), code.field("saturated", m), code.field("missing", p)
+
+    expected, angle = closed_loop(drawn, in_python, stepper.applied)
+    found, _ = closed_loop(drawn, in_c, lambda u: code.call("applied", u))
+    np.testing.assert_allclose(found, expected, atol=1e-6, err_msg=drawn.about)
+    assert angle > 2 * 2 * np.pi
+    assert "limits" not in drawn.about.split("}")[0] or expected[:, m + p].any()
+    assert code.selftest() == 0
+
+
+@pytest.mark.parametrize("seed", range(36, 72, 5))
+def test_self_test_passes_in_float_and_fails_for_any_gain_that_is_off(seed, tmp_path):
+    code = co.export_c(drawn_servo(seed).controller, name="unit", dtype="float")
+    assert run_main(tmp_path, code, "show(unit_selftest());", ["-DUNIT_SELFTEST"]) == 0
+    gains = re.finditer(r"float unit_(K|Ki|Kf|Kw|L|Lf|Gy|N)\[.*?\};", code.source, re.S)
+    numbers = [
+        (gain.start() + number.start(), gain.start() + number.end())
+        for gain in gains
+        for number in re.finditer(r"\d+\.\d+(e[-+]\d+)?f", gain.group())
+        if float(number.group()[:-1]) > 1e-3
+    ]
+    assert numbers
+    for start, end in numbers[:: 1 + len(numbers) // 6]:
+        source = f"{code.source[:start]}1.02f * {code.source[start:]}"
+        spoilt = co.CSource("unit", code.header, source)
+        found = run_main(tmp_path, spoilt, "show(unit_selftest());", ["-DUNIT_SELFTEST", "-O0"])
+        assert found > 0, code.source[start:end]
+
+
+def test_self_test_of_a_controller_meets_both_limits_a_gap_and_the_wrap():
+    source = co.export_c(servo(angles=ANGLES), name="unit").source
+
+    def table(name):
+        text = re.search(rf"unit_test_{name}\[.*?\n(.*?)\n\}};", source, re.S).group(1)
+        rows = re.findall(r"\{(.*?)\}", text.replace("(double)NAN", "nan"), re.S)
+        return np.array([row.split(",") for row in rows], float)
+
+    u, angle, _ = table("expected").T
+    assert (u.min(), u.max()) == (-12, 12)
+    assert np.isnan(table("given")[:, 1]).any()
+    assert abs(np.diff(angle[-8:])).max() > 6
+
+
+def test_one_line_of_the_step_changes_every_route(monkeypatch, tmp_path):
+    """With the control halved in the step, each route acts as if the gains were."""
+
+    def results(gain, folder):
+        linear, limited = servo(gain, limits=None), servo(gain, limits=(-0.5, 0.5))
+        stepper, code = limited.stepper(), Compiled(limited, folder)
+        code.call("init", None)
+        t = DT * np.arange(50)
+        return [
+            linear.A,
+            co.observer_controller(linear).C,
+            co.combine_with_feedback(MOTOR, linear).A,
+            co.combine_with_feedback(MOTOR, linear, coordinates="observer").A,
+            co.loop_analysis(MOTOR, linear).phase_margin,
+            co.loop_analysis(MOTOR, linear).state_feedback.phase_margin,
+            co.loop_response(MOTOR, linear, t, 1).outputs,
+            co.loop_response(MOTOR, limited, t, 1).outputs,
+            [stepper.step(1, y) for y in t],
+            [code.call("step", [1], [y], None, [0]) for y in t],
+        ]
+
+    expected = results(K / 2, tmp_path / "half")
+    original = Step.unsaturated
+    monkeypatch.setattr(Step, "unsaturated", lambda *arguments: original(*arguments) / 2)
+    for found, value in zip(results(K, tmp_path / "changed"), expected, strict=True):
+        assert_close(found, value)
+
+
+@pytest.mark.parametrize(
+    "controller",
+    [
+        lambda: (servo(angles=ANGLES), ()),
+        lambda: (servo(angles=ANGLES), "K"),
+        lambda: (servo(K[:2], integral_action=None, tracked=0, angles=ANGLES), "K"),
+        lambda: (servo(lambda x, r: -K @ x, angles=ANGLES), ()),
+        lambda: (servo(lambda x, r: -K[1:] @ x[1:] - 4 * np.sin(x[0] - r), angles=ANGLES), ()),
+    ],
+    ids=["integral", "tuned integral", "tuned unit", "linear function", "periodic function"],
+)
+def test_angle_in_float_is_as_accurate_after_hours_as_at_first(controller, tmp_path):
+    """At 2 rad/s, the shaft turns 4,500 times in the four hours."""
+    controller, tunable = controller()
+    body = f"""
+        double x[2] = {{0, 0}}, error = 0;
+        float u = 0;
+        for (long k = 1; k <= 720000; k++) {{
+            const float r = (float)remainder(2 * {DT} * k, 2 * M_PI);
+            const float y = (float)remainder(x[0], 2 * M_PI);
+            if (unit_step(&s, &r, &y, 0, &u)) return 1;
+            error = fmax(error, fabs(s.xhat[1] - x[1]));
+            if (k % 1000 == 0 && k % 360000) error = 0;
+            if (k == 5999 || k == 719999) show(error), show(u), show(remainder(r - y, 2 * M_PI));
+            {PLANT}
+        }}"""
+    code = co.export_c(controller, name="unit", dtype="float", tunable=tunable)
+    early, late = run_main(tmp_path, code, body).reshape(2, 3)
+    assert late[0] < 1e-4
+    np.testing.assert_allclose(late[1:], early[1:], atol=1e-3)
+
+
+def test_coupled_angles_turn_together_in_float(tmp_path):
+    """Two masses on a spring can lose a turn only together."""
+    A = [[0, 1, 0, 0], [-30, -1, 30, 0], [0, 0, 0, 1], [30, 0, -30, 0]]
+    plant = ct.ss(A, [[0], [1], [0], [0]], [[1, 0, 0, 0]], 0, states=list("avbw"), outputs="y")
+    observer = co.kalman_observer(plant, 100, 1e-2, dt=DT, form="current")
+    gain = ct.dlqr(observer.plant, np.eye(4), 1)[0]
+    controller = co.servo_controller(observer, gain, tracked="y", angles=["a", "b", "y"])
+    body = """
+        for (long k = 0; k < 200000; k++) {
+            float y = (float)remainder(k, 2 * M_PI), u;
+            unit_step(&s, &y, &y, 0, &u);
+            u = 50, unit_applied(&s, &u);
+        }
+        show(s.xhat[UNIT_X_V]), show(s.xhat[UNIT_X_W]);"""
+    code = co.export_c(controller, name="unit", dtype="float")
+    assert_close(run_main(tmp_path, code, body), [50, 50], 1e-5)
+
+
+def test_law_that_counts_turns_keeps_them_and_warns_in_float(tmp_path):
+    def winch(x, r):
+        return np.where(x[0] > 100, 0.0, 1.0)
+
+    controller = servo(winch, integral_action=None, tracked="angle", feedfwd_gain=1, angles=ANGLES)
+    with pytest.warns(co.ObserverWarning, match="how many whole turns 'angle' has made"):
+        code = co.export_c(controller, name="unit", dtype="float")
+    body = f"""
+        double x[2] = {{0, 0}};
+        for (int k = 0; k < 4000; k++) {{
+            float y = (float)remainder(x[0], 2 * M_PI), u;
+            unit_step(&s, 0, &y, 0, &u);
+            {PLANT}
+        }}
+        show(x[0]);"""
+    assert run_main(tmp_path, code, body) == pytest.approx(100 + 2 / 3, abs=0.05)
+
+
+def test_integral_gain_is_retuned_without_a_bump_and_does_not_wind_up_at_zero(tmp_path):
+    body = """
+        double r = 10, y = 10, u = 0, x[2] = {10, 0};
+        const double Ki = s.settings.K[2];
+        unit_resume(&s, x, &u);
+        unit_step(&s, &r, &y, 0, &u);
+        s.settings.K[2] = 3 * Ki, unit_step(&s, &r, &y, 0, &u), show(u);
+        s.settings.K[2] = 0, r = 11;
+        for (int k = 0; k < 1000; k++) unit_step(&s, &r, &y, 0, &u);
+        show(u);
+        s.settings.K[2] = Ki, unit_step(&s, &r, &y, 0, &u), show(u);
+        unit_step(&s, &r, &y, 0, &u), show(u);
+        s.settings.K[0] *= 2, unit_resume(&s, s.xhat, &u), unit_step(&s, &r, &y, 0, &u), show(u);"""
+    found = run_main(tmp_path, co.export_c(servo(), name="unit", tunable="K"), body)
+    assert_close(found, [0, 0, 0, K[2], K[2]])
+
+
+def test_integrator_that_was_designed_with_no_gain_has_anti_windup_once_tuned(tmp_path):
+    body = f"""
+        double r = 100, y = 0, u;
+        s.settings.K[2] = {K[2]:.17g};
+        for (int k = 0; k < 500; k++) {{
+            r = k < 300 ? 100 : -5;
+            unit_step(&s, &r, &y, 0, &u), show(u);
+        }}"""
+    code = co.export_c(servo([*K[:2], 0]), name="unit", tunable="K")
+    stepper = servo().stepper()
+    expected = [stepper.step(100 if k < 300 else -5, 0)[0] for k in range(500)]
+    assert_close(run_main(tmp_path, code, body), expected)
+
+
+@pytest.mark.parametrize("rate_limits", [None, (-5, 5)])
+def test_limits_closed_to_one_value_hold_the_input_there(rate_limits, tmp_path):
+    body = """
+        double r = 100, y = 0, u;
+        for (int k = 0; k < 200; k++) unit_step(&s, &r, &y, 0, &u);
+        s.settings.low[0] = s.settings.high[0] = 1.5;
+        show(unit_step(&s, &r, &y, 0, &u)), show(u), show(s.saturated[UNIT_U_VOLTS]);"""
+    code = co.export_c(servo(rate_limits=rate_limits), name="unit", tunable="limits")
+    assert_close(run_main(tmp_path, code, body), [0, 1.5, 1])
+    closed = servo(limits=(1.5, 1.5), rate_limits=rate_limits)
+    assert closed.stepper().step(100, 0) == 1.5
+    assert_close(co.loop_response(MOTOR, closed, [0, 1], 5).outputs["volts"], [1.5, 1.5])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "unit_step(&s, &bad, &y, 0, &u)",
+        "unit_step(&s, &y, &huge, 0, &u)",
+        "unit_applied(&s, &bad)",
+        "unit_resume(&s, 0, &bad)",
+        "unit_resume(&s, guess, &y)",
+    ],
+)
+def test_call_that_returns_1_changes_no_byte(call, tmp_path):
+    body = f"""
+        float y = 0.5f, u, bad = NAN, huge = 1e30f, guess[2] = {{0, NAN}};
+        unit_step(&s, &y, &y, 0, &u), unit_step(&s, &y, 0, 0, &u);
+        const unit_state before = s;
+        show({call}), show(__builtin_memcmp(&before, &s, sizeof s));"""
+    code = co.export_c(servo(rate_limits=(-5, 5)), name="unit", dtype="float")
+    assert run_main(tmp_path, code, body).tolist() == [1, 0]
+
+
+def test_diverged_state_starts_again_with_the_input_within_its_limits(tmp_path):
+    """With no measurements, the estimate of an unstable plant outgrows the limited input."""
+    observer = co.discrete_observer(ct.ss(2, 1, 1, 0, 1), [0.5])
+    code = co.export_c(co.servo_controller(observer, 2, limits=(-1, 1)), name="unit", dtype="float")
+    body = """
+        float x = 5, u;
+        int k = 0, status;
+        unit_init(&s, &x);
+        while ((status = unit_step(&s, 0, 0, 0, &u)) == 0 && k < 999) k++;
+        show(status), show(u), show(unit_step(&s, 0, 0, 0, &u)), show(s.xhat[0]);"""
+    assert run_main(tmp_path, code, body).tolist() == [2, -1, 0, 0]
+
+
+def test_header_and_source_state_the_design():
+    controller = servo(limits=(-7.25, 9.75), operating_point=([14.375, 0], 0))
+    code = co.export_c(controller, name="m")
+    for text in ("M_DT 0.02", "M_X_SPEED = 1", "M_Y_ENCODER = 0", "M_U_VOLTS = 0", "[-7.25]"):
+        assert text in code.header
+    assert "xhat at the operating point = [14.375, 0]" in code.header
+    matrices = {"K": K[:2], "Ki": K[2:], "Lf": OBSERVER.filter_gain, "B": OBSERVER.plant.B}
+    for name, matrix in (matrices | {"x_op": [14.375, 0], "high": [9.75]}).items():
+        text = re.search(rf"double m_{name}\[.*?= (.*?\}});", code.source, re.S).group(1)
+        numbers = re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", re.sub(r"/\*.*?\*/", "", text))
+        assert list(map(float, numbers)) == np.ravel(matrix).tolist()
+    assert "unsaturated_volts" in code.source and "xhat_speed" in code.source

@@ -27,7 +27,7 @@ $previous$prediction$clock};
 
 ${settings_type}typedef struct {
     $real xhat[$nx]; /* the estimate that the latest step acted on */
-    $real innovation[$ny]; /* each of its measurements less the prediction; NaN for none */
+    $real innovation[$ny]; /* each of its measurements less its prediction; NaN for none */
     int saturated[$nu]; /* whether a limit or a rate limit held back each of its inputs */
     int missing[$ny]; /* each sensor's consecutive steps without a measurement */
 $settings_field

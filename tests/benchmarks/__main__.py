@@ -5,7 +5,7 @@ import importlib
 import os
 from pathlib import Path
 
-GROUPS = ["design", "loop", "run", "filter", "nonlinear", "horizon", "fit"]
+GROUPS = ["design", "loop", "run", "filter", "nonlinear", "horizon", "fit", "firmware"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -44,6 +44,8 @@ class Constants:
         self.real = real
         self._definitions: dict[str, str] = {}
         self._tables: dict[bytes, str] = {}
+        #: Those of each constant that is not of integers, by its name.
+        self.values: dict[str, Array] = {}
 
     def used_in(self, code: str) -> str:
         """Return the definitions of the constants that some code reads."""
@@ -56,6 +58,7 @@ class Constants:
         if values.size == 0:  # C has no empty arrays
             values = np.zeros(1)
         rows = [", ".join(map(self.any_number, row)) for row in np.atleast_2d(values)]
+        self.values[f"{self.prefix}_{label}"] = values
         return self._define(label, self.real, values.shape, rows, meaning)
 
     def integers(self, label: str, values: Iterable[int], meaning: str = "") -> str:

@@ -85,10 +85,12 @@ class Integrator:
         subject: str = "estimate",
         resolution: float = DOUBLE.resolution,
         most_steps: int = EXPLICIT_STEPS,
+        most_stiff_steps: int = STIFF_STEPS,
     ) -> None:
         self.tolerance = tolerance
         self._resolution = resolution
         self._most_steps = most_steps
+        self._most_stiff_steps = most_stiff_steps
         self._subject = subject
         self._stiff = False
         self._fault: DomainError | None = None
@@ -200,7 +202,7 @@ class Integrator:
         tolerance = self.tolerance / 10
         with _LSODA:
             solver = LSODA(rate, time, x, length, rtol=tolerance, atol=tolerance * size)
-            for _ in range(STIFF_STEPS):
+            for _ in range(self._most_stiff_steps):
                 solver.step()
                 if solver.status == "failed":
                     break

@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 import pytest
 from logs import TRACK, VEHICLE, vehicle
-from nonlinear_cases import arm_controller
+from nonlinear_cases import arm_controller, pendulum
 from scipy import special
 
 import control_observers as co
@@ -98,6 +98,30 @@ def test_small_filter_fits_an_arduino_uno(tmp_path):
     sizes = subprocess.check_output(["avr-size", tmp_path / "main.elf"], text=True)
     text, data, bss = map(int, sizes.splitlines()[1].split()[:3])
     assert text + data < 32_000 and data + bss < 1000
+
+
+@pytest.mark.parametrize(("is_linear", "most"), [(True, 6000), (False, 12_000)])
+def test_two_state_filter_leaves_most_of_an_uno_free(is_linear, most, tmp_path):
+    gyro = ct.ss([[1, -0.01], [0, 1]], [[0.01], [0]], [[1, 0]], 0, 0.01)
+    write(co.kalman_stepper(gyro if is_linear else pendulum(), 1, 1, P0=1), "float", tmp_path)
+    calls = f"unit_correct(&s, v, v, 0); unit_predict(&s, v{'' if is_linear else ', v[1]'});"
+    (tmp_path / "main.c").write_text(
+        '#include "unit.c"\nunit_state s;\nfloat v[2];\n'
+        f"int main(void) {{ unit_init(&s, 0); for (;;) {{ {calls} }} }}\n"
+    )
+    flags = ["-mmcu=atmega328p", "-std=c99", "-ffunction-sections", "-Wl,--gc-sections"]
+    build("avr-gcc", tmp_path, *flags, "main.c", "-lm", "-o", "main.elf")
+    sizes = subprocess.check_output(["avr-size", tmp_path / "main.elf"], text=True)
+    assert sum(map(int, sizes.splitlines()[1].split()[:2])) <= most
+
+
+@pytest.mark.parametrize("dtype", ["float", "double"])
+def test_filter_selftest_links(dtype, tmp_path):
+    write(SYSTEMS["linear"](), dtype, tmp_path)
+    for compiler, target in TARGETS.items():
+        for language, standard in LANGUAGES.items():
+            files = ["-DUNIT_SELFTEST", "-x", language, "main.c", "unit.c"]
+            build(compiler, tmp_path, *target, standard, *files, "-lm", "-o", "main.elf")
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

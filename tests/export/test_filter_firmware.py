@@ -8,7 +8,7 @@ import subprocess
 import control as ct
 import numpy as np
 import pytest
-from cases import arbitrary_readings, assert_close, needs_compiler
+from cases import arbitrary_readings, assert_close, needs_compiler, random_plant
 from compiled import FLAGS, Compiled, run_main
 from logs import TRACK, VEHICLE, vehicle
 from nonlinear_cases import pendulum, wrapped
@@ -138,3 +138,38 @@ def test_two_exports_build_in_one_file_among_the_macros_of_a_sketch(tmp_path):
     (tmp_path / "all.c").write_text(f'{macros}#include "a.c"\n#include "b.c"\n')
     flags = [*FLAGS.split(), "-DA_SELFTEST", "-DB_SELFTEST", "-DB_SMALL", "-O0"]
     subprocess.run(["cc", *flags, "-c", "all.c"], cwd=tmp_path, check=True)
+
+
+FILTERS = {
+    "linear": lambda: co.kalman_stepper(TRACK, QN=1e-7, RN=[[1, 0.3], [0.3, 2]], P0="diffuse"),
+    "continuous": lambda: co.kalman_stepper(random_plant(1, feedthrough=True), QN=1, RN=1, P0=1),
+    "correlated": lambda: co.kalman_stepper(random_plant(1, dt=0.1), QN=1, RN=1, H=np.eye(2)),
+    "extended": lambda: co.kalman_stepper(vehicle(), gate=4, **VEHICLE, **START),
+    "unscented": lambda: co.kalman_stepper(vehicle(0.1), method="unscented", **VEHICLE, **START),
+}
+
+
+def selftest(code, folder, source=None):
+    """Return the status of the self-test, perhaps with an edited source."""
+    code = code if source is None else type(code)(code.name, code.header, source)
+    return run_main(folder, code, "show(kf_selftest());", ["-DKF_SELFTEST", "-O0"])[0]
+
+
+@pytest.mark.parametrize("dtype", ["float", "double"])
+@pytest.mark.parametrize("kind", FILTERS)
+def test_selftest_passes(kind, dtype, tmp_path):
+    assert selftest(co.export_c(FILTERS[kind](), name="kf", dtype=dtype), tmp_path) == 0
+
+
+@pytest.mark.parametrize("label", ["A", "A_less_I", "B", "C", "W", "RN_root", "U0"])
+def test_selftest_fails_if_a_constant_is_two_percent_off(label, tmp_path):
+    code = co.export_c(FILTERS["linear"](), name="kf", dtype="float")
+    first_entry = rf"(float kf_{label}\[[^=]*=[^;]*?[{{ ])([\d.]*[1-9][\d.e-]*f)"
+    edited, count = re.subn(first_entry, r"\1 1.02f * \2", code.source, count=1)
+    assert count == 1 and selftest(code, tmp_path, edited) != 0
+
+
+@pytest.mark.parametrize("fault", [("sinf(", "1.02f * sinf("), ("6.2831855f", "6.2f")])
+def test_selftest_fails_if_the_model_or_the_wrapping_is_wrong(fault, tmp_path):
+    code = co.export_c(FILTERS["extended"](), name="kf", dtype="float")
+    assert selftest(code, tmp_path, code.source.replace(*fault)) > 0

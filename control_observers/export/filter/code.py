@@ -1,7 +1,5 @@
 """The C code of a live Kalman filter: linear, extended or unscented."""
 
-import textwrap
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,6 @@ from ...errors import warn
 from ...estimation.live.stepper import KalmanStepper
 from ...model.nonlinear_plant import NonlinearModel
 from ...model.systems import describe_timebase
-from ...numerics.dense import Array
 from ...numerics.filtering.estimate import diffuse_rows
 from ...numerics.filtering.square_root import gram
 from ...numerics.precision import DOUBLE, SINGLE
@@ -21,7 +18,16 @@ from ...symbolic.routes.c_code import Printer
 from ...symbolic.statements import remove_dead_code
 from ...symbolic.tracing import Tracer
 from .. import c_templates
-from ..c_text import Constants, comment, description, index_enums, period_macro, precision_macros
+from ..c_text import (
+    Constants,
+    description,
+    index_enums,
+    listed,
+    listed_params,
+    period_macro,
+    precision_macros,
+    value_lines,
+)
 from ..settings import Setting, as_settings, declared, initialised
 from ..trace_checks import check_stiffness
 from . import templates as text
@@ -32,13 +38,12 @@ from .checks import (
     warn_of_an_imprecise_diffuse_start,
 )
 from .parts import FilterParts, filter_parts
+from .selftest import filter_selftest
 from .steps import Steps, operations
 
 #: An AVR has little flash, and there an operation takes some 30 bytes. So it gets the ordinary
 #: steps only if they have no more operations than this.
 MOST_ON_AVR = 300
-#: The header lists no more than this many numbers of one value.
-MOST_LISTED = 144
 #: Beside a diffuse row's own size, smaller entries are nothing, and no float can hold them.
 NEGLIGIBLE = 1e-30
 STEPS = ("predict", "correct")
@@ -76,7 +81,8 @@ def filter_code(live: KalmanStepper, name: str, real: str, tunable: Any) -> tupl
         )
     fields = _fields(parts, settings, name, real)
     source = _source(parts, settings, constants, programs, helpers, steps.is_small, fields)
-    return _header(parts, settings, fields), source
+    selftest = filter_selftest(parts, tracer, constants, source, fields)
+    return _header(parts, settings, fields), source + selftest
 
 
 def _programs(parts: FilterParts, steps: Steps) -> dict[tuple[str, str], Program]:
@@ -106,6 +112,7 @@ def _fields(parts: FilterParts, settings: list[Setting], name: str, real: str) -
         "name": name,
         "NAME": name.upper(),
         "real": real,
+        "f": "f" * (real == "float"),
         "nx": len(model.states),
         "n": len(parts.estimate.x),
         "ny": len(model.sensors),
@@ -140,7 +147,7 @@ def _header(parts: FilterParts, settings: list[Setting], fields: dict[str, Any])
         subject="A Kalman filter",
         version=__version__,
         libraries="only libm",
-        description=f"{description(title, signals)}\n *\n{comment(_design(parts))}",
+        description=f"{description(title, signals)}\n *\n{_design(parts)}",
         usage=text.USAGE.substitute(fields)
         + (text.NO_LATE_READINGS if parts.max_delay else "")
         + ("" if parts.linear else text.NO_EARLY_READINGS),
@@ -148,8 +155,8 @@ def _header(parts: FilterParts, settings: list[Setting], fields: dict[str, Any])
     )
 
 
-def _design(parts: FilterParts) -> list[str]:
-    """Return the design's values, as lines of text."""
+def _design(parts: FilterParts) -> str:
+    """Return the design's values, as lines of a comment."""
     model = parts.model
     n = len(parts.model.states)
     step = parts.step
@@ -158,35 +165,20 @@ def _design(parts: FilterParts) -> list[str]:
     values = {
         "plant": model.name,
         "process noises": ", ".join(parts.noises) or "none",
-        "QN": _listed(parts.QN),
-        "RN": _listed(parts.RN),
+        "QN": listed(parts.QN),
+        "RN": listed(parts.RN),
         "gate": "none"
         if step.gate is None
-        else _listed(step.gate)
+        else listed(step.gate)
         if np.ndim(step.gate)
         else repr(float(step.gate)),
         "angles": ", ".join(angles) or "none",
-        "initial estimate": _listed(parts.estimate.mean[:n]),
-        "its covariance": _listed(parts.estimate.covariance[:n, :n]),
+        "initial estimate": listed(parts.estimate.mean[:n]),
+        "its covariance": listed(parts.estimate.covariance[:n, :n]),
     }
     if step.bounds is not None:
-        values["bounds"] = f"{_listed(step.bounds.low[:n])} to {_listed(step.bounds.high[:n])}"
-    for key, value in getattr(model, "params", {}).items():
-        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf"):
-            values[f"params {key}"] = _listed(np.asarray(value, float))
-    lines = [f"{label} = {value}" for label, value in values.items()]
-    return [part for line in lines for part in textwrap.wrap(line, 96, subsequent_indent="    ")]
-
-
-def _listed(values: Array) -> str:
-    is_square = values.ndim == 2 and len(values) == values.shape[1]
-    if is_square and np.count_nonzero(values) == np.count_nonzero(values.diagonal()):
-        return f"diagonal {_listed(values.diagonal())}"
-    if values.size > MOST_LISTED:
-        return f"an array of {values.size} numbers"
-    if values.ndim:
-        return f"[{', '.join(map(_listed, values))}]"
-    return f"{float(values):.10g}"
+        values["bounds"] = f"{listed(step.bounds.low[:n])} to {listed(step.bounds.high[:n])}"
+    return value_lines(values | listed_params(getattr(model, "params", {})))
 
 
 def _source(

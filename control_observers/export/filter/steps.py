@@ -183,9 +183,8 @@ class Steps:
             program.exit_if(step.has_large_variance(U), self._needs_care)
         diffuse: Any = False
         if kind == "general":
-            diffuse = program.leaf("named", f"{self._constants.prefix}_is_diffuse(s)")
-            diffuse.logical = True
-            named("is_diffuse", diffuse)
+            call = f"{self._constants.prefix}_is_diffuse(s)"
+            diffuse = named("is_diffuse", program.leaf("named", call, logical=True))
         streaks = np.zeros(p) if step.gate is None else read(state["streak"], "streak", "y")
         estimate = Estimate(x, U, streaks, diffuse, low=read(state["low"], "low", "x"))
 

@@ -55,6 +55,10 @@ int ${name}_predict(${name}_state *s, const $real *u$dt_parameter);
 
 /* Write the covariance of the estimate, row by row. */
 void ${name}_covariance(const ${name}_state *s, $real *P);
+
+/* Compiled with -D${NAME}_SELFTEST, repeat a run that Python recorded. Return 0 if the results are
+ * Python's, -1 if a constant is not the design's, and else the first sample that differs. */
+int ${name}_selftest(void);
 """)
 
 STREAK = Template("""\
@@ -252,4 +256,58 @@ CHECK_INPUT = Template("""\
         for (i = 0; i < ${NAME}_NU; i++) {
             if (!isfinite(u[i])) return ${NAME}_REFUSED;
         }
+""")
+
+CHECKSUM = Template("""
+#ifdef ${NAME}_SELFTEST
+/* Add up a signed logarithm of each number, in whole parts of an octave. */
+static long ${name}_checksum(const void *numbers, size_t size)
+{
+    long total = 0;
+    size_t at;
+    for (at = 0; at < size; at += sizeof($real)) {
+        $real value;
+        int exponent;
+        long logarithm;
+        memcpy(&value, (const char *)numbers + at, sizeof value);
+        if (!isfinite(value)) continue;
+        logarithm = (long)(frexp$f(fabs$f(value), &exponent) * $parts);
+        logarithm += ${octave}L * exponent;
+        total += value < 0 ? -logarithm : logarithm;
+    }
+    return total;
+}
+
+/* Tell whether the constants are still the design's. */
+static int ${name}_has_its_constants(void)
+{
+    long total = 0;
+$terms    return total >= ${total}L - $slack && total <= ${total}L + $slack;
+}
+#endif
+""")
+
+CHECKSUM_TERM = Template("""\
+    total += ${name}_checksum(&$constant, sizeof $constant);
+""")
+
+TEST_BEGIN = Template("""\
+        if (!${name}_has_its_constants()) return -1;
+        ${name}_init(&s, 0);
+        memset(s.root, 0, sizeof s.root);
+        for (i = 0; i < $n; i++) {
+            s.x[i] = start[i];
+            s.root[$n * i + i] = start[$n + i];
+        }
+""")
+
+TEST_SAMPLE = Template("""\
+            status = ${name}_correct(&s, given, given + ${NAME}_NY, 0)
+                || ${name}_predict(&s, given + ${NAME}_NY$step);
+            for (i = 0; i < $n; i++) {
+                $real variance = 0;
+                for (int j = 0; j < $n; j++) variance += s.root[$n * j + i] * s.root[$n * j + i];
+                found[i] = s.x[i];
+                found[$n + i] = sqrt$f(variance);
+            }
 """)

@@ -1,6 +1,7 @@
 """The arguments that every function of a loop shares, checked once."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,10 +15,16 @@ from ..controller.system import Controller, servo_of
 from ..display.text import listing
 from ..errors import warn
 from ..model.nonlinear_plant import NonlinearModel
-from ..model.operating_point import OperatingPoint, is_equilibrium, warn_unless_equilibrium
+from ..model.operating_point import (
+    OperatingPoint,
+    equilibrium_fault,
+    is_equilibrium,
+    warn_unless_equilibrium,
+)
 from ..model.plant import LinearModel
 from ..observer.parts import model_of, parts_of
 from .assembly import Loop
+from .design_point import may_be_elsewhere
 from .hold import Hold
 from .true_point import true_point
 from .wiring import Wiring, confirmed, wire
@@ -41,17 +48,41 @@ class Setup:
         """The true plant as functions."""
         return _as_functions(self.plant)
 
-    def linear_loop(self) -> Loop:
-        """Return the loop within its limits, linearised at the operating point if need be."""
+    @cached_property
+    def linear_plant(self) -> LinearModel:
+        """The true plant, linearised at the operating point if need be."""
+        plant = self.plant
+        if isinstance(plant, LinearModel):
+            return plant
+        return plant.linearised(self.point.x, self.point.u)
+
+    def linear_loop(self, check_point: bool = True) -> Loop:
+        """Return the loop within its limits. ``check_point`` warns of any `point_doubt`."""
         model, equations, *_ = parts_of(self.servo.observer)
         plant = self.plant
+        wiring = self.wiring
         if isinstance(plant, NonlinearModel):
-            if not self.point.given:
-                warn_unless_equilibrium(_as_sensed(plant, self.wiring), self.point)
+            if check_point and (doubt := self.point_doubt()):
+                warn(doubt)
             advice = "Add it to operating_point, by label."
             self.warn_if_undetermined([*plant.states, *plant.inputs.labels], advice)
-            plant = plant.linearised(self.point.x, self.point.u)
-        return Loop(plant, model, equations, self.wiring, self.servo.linear_law, self.hold)
+            wiring = wiring.linearised(self.linear_plant)
+        return Loop(self.linear_plant, model, equations, wiring, self.servo.linear_law, self.hold)
+
+    def point_doubt(self) -> str:
+        """Return why zero may be the wrong point to linearise at; nothing if a point was given."""
+        plant = self.plant
+        if self.point.given or isinstance(plant, LinearModel):
+            return ""
+        if fault := equilibrium_fault(_as_sensed(plant, self.wiring), self.point):
+            return fault
+        if not may_be_elsewhere(plant, self.linear_plant, self.servo.linear_model, self.wiring):
+            return ""
+        return (
+            "sys is nonlinear, and is linearised at zero. There it differs from the observer's "
+            "model, which may have been made at another point. Give operating_point=(states, "
+            "inputs), here or to servo_controller; give (0, 0) if zero is meant."
+        )
 
     def warn_if_undetermined(self, used: Sequence[str], advice: str) -> None:
         """Warn if the operating point is about to stand for a value that it does not give."""
@@ -73,25 +104,21 @@ def set_up(sys: Any, observer: Any, K: Any, delay: Any, **options: Any) -> Setup
     if isinstance(observer, Controller):
         servo = as_servo(observer, K, **options)
         plant, wiring = wire(sys, servo.model)
-        sensed = _as_sensed(plant, wiring)
-        point, undetermined = true_point(sensed, wiring, servo.model, servo.point)
+        point = None
     else:
         model = model_of(observer)
-        undetermined = frozenset()
         plant, wiring = wire(sys, model)
-        sensed = _as_sensed(plant, wiring)
+        point, own_point = _as_points(options.get("operating_point"), plant, wiring, model)
         outputs = plant.sensors.labels
-        point = OperatingPoint.of(options.get("operating_point"), plant)
-        point = replace(point, y=point.y[wiring.sensors])
         integrated = as_integrated(options.get("integral_action"), outputs, wiring.sensors)
-        own_point = _as_observed(point, plant, wiring, model)
         servo = plain_servo(observer, K, integrated, options.get("feedfwd_gain"), own_point)
+    sensed = _as_sensed(plant, wiring)
+    is_carried_over = point is None
+    undetermined: frozenset[str] = frozenset()
+    if point is None:
+        point, undetermined = true_point(sensed, wiring, servo.model, servo.point)
     wiring = confirmed(plant, point, wiring, servo)
-    if (
-        isinstance(observer, Controller)
-        and point.given
-        and _may_be_other_states(plant, servo.model, wiring)
-    ):
+    if is_carried_over and point.given and _may_be_other_states(plant, servo.model, wiring):
         point, undetermined = min(
             (point, undetermined),
             true_point(sensed, replace(wiring, state_map=None), servo.model, servo.point),
@@ -137,6 +164,43 @@ def _as_sensed(plant: LinearModel | NonlinearModel, wiring: Wiring) -> Nonlinear
     return replace(_as_functions(plant), sensors=plant.sensors.pick(wiring.sensors))
 
 
+def _as_points(
+    value: Any,
+    plant: LinearModel | NonlinearModel,
+    wiring: Wiring,
+    model: LinearModel | NonlinearModel,
+) -> tuple[OperatingPoint | None, OperatingPoint]:
+    """Return ``operating_point=`` for the true plant, and for the model. It may be either's.
+
+    The first is None if it is the model's, which is then carried over as a controller's is.
+    """
+    if value is None:
+        point = OperatingPoint.of(None, plant)
+        return replace(point, y=point.y[wiring.sensors]), OperatingPoint.of(None, model)
+    designed = None
+    with suppress(ValueError):
+        designed = OperatingPoint.of(value, model)
+    try:
+        point = OperatingPoint.of(value, plant)
+        if point.x.any():
+            wiring.require_state_map("operating_point")
+    except (ValueError, TypeError):
+        if designed is None:
+            raise
+        return None, designed
+    point = replace(point, y=point.y[wiring.sensors])
+
+    # Where it fits both, it is the true plant's, unless only the other reading is at rest.
+    sensed = _as_sensed(plant, wiring)
+    true_signals = (plant.states, plant.inputs.labels)
+    is_ambiguous = true_signals != (model.states, model.inputs.labels)
+    if designed is not None and is_ambiguous and not is_equilibrium(sensed, point):
+        carried_over = true_point(sensed, wiring, model, designed)[0]
+        if is_equilibrium(sensed, carried_over):
+            return None, designed
+    return point, _as_observed(point, plant, wiring, model)
+
+
 def _as_observed(
     point: OperatingPoint,
     plant: LinearModel | NonlinearModel,
@@ -144,8 +208,6 @@ def _as_observed(
     model: LinearModel | NonlinearModel,
 ) -> OperatingPoint:
     """Return the true plant's operating point as the observer's model has it."""
-    if not point.given:
-        return OperatingPoint.of(None, model)
     x = np.zeros(len(model.states))
     if point.x.any():
         x = wiring.require_state_map("operating_point") @ point.x

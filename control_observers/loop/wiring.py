@@ -1,11 +1,13 @@
 """Which signals of the true plant are the ones that an observer knows.
 
 Real labels say what a signal is. Default ones such as ``y[0]`` say only where it stands, so where
-they are all there is to go by, the two plants' matrices must agree.
+they are all there is to go by, the two plants' matrices must agree. Even real labels of states
+survive a change of coordinates, so they count only if the matrices do not show one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
@@ -16,12 +18,14 @@ from ..arguments.labels import is_default
 from ..controller.servo import Servo
 from ..display.text import named
 from ..errors import warn
+from ..model.likeness import comparison_points, mismatch, responses, shared_block
 from ..model.nonlinear_plant import NonlinearModel, as_model, is_nonlinear
 from ..model.operating_point import OperatingPoint
 from ..model.plant import LinearModel, as_plant
+from ..model.realisation import realised
 from ..model.signals import Signals, is_generic
 from ..model.systems import Timebase, common_timebase
-from ..numerics.dense import Array, norm
+from ..numerics.dense import Array, eigenvalues, norm
 from ..numerics.scaling import best_scale
 
 #: Two rows or matrices are alike if the cosine of the angle between them is above this.
@@ -33,6 +37,10 @@ OUTPUT_MISMATCH = 0.7
 #: Two matrices, and two characteristic polynomials, that agree to these fractions are the same.
 SAME_MATRIX = 1e-6
 SAME_POLYNOMIAL = 1e-9
+#: Wrong parameters change the outputs and the poles about as much as the states. If the states
+#: change by this fraction, and this many times more than those do, the coordinates have changed.
+STATE_MISMATCH = 0.15
+STATE_TO_OUTPUT_MISMATCH = 3.0
 
 
 @dataclass(frozen=True)
@@ -44,10 +52,22 @@ class Wiring:
     sensors: list[int]
     #: From the true state to the model's, with zero rows for states that only the model has.
     state_map: Array | None
-    #: Whether labels or matrices show that the states so matched are the same quantities.
-    established: bool = True
     #: Whether the true plant is a transfer function, whose states mean nothing.
     arbitrary: bool = False
+    #: The two plants, which are compared only if `established` is read.
+    pair: "_Pair | None" = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def established(self) -> bool:
+        """Whether labels and matrices show that the states so matched are the same quantities."""
+        try:
+            return self.pair is None or self.pair.shares_states()
+        except ValueError:  # with no linearisation, the labels are all there is
+            return True
+
+    def linearised(self, plant: LinearModel) -> "Wiring":
+        """Return the wiring of the true plant's linearisation, free of the user's functions."""
+        return replace(self, pair=self.pair and replace(self.pair, plant=plant))
 
     def require_state_map(self, what: str) -> Array:
         """Return the state map, for a job that cannot do without it."""
@@ -87,7 +107,7 @@ def wire(
     """Check the true plant, and match its signals to the observer's: by label, else by position."""
     arbitrary = isinstance(sys, ct.TransferFunction)
     if arbitrary:
-        sys = ct.ss(sys, inputs=sys.input_labels, outputs=sys.output_labels)
+        sys = realised(sys, "sys")
     plant = as_model(sys) if is_nonlinear(sys) else as_plant(sys)
     sampled = not plant.dt and model.dt and model.dt is not True
     wiring = Wiring(
@@ -105,16 +125,16 @@ def confirmed(
 ) -> Wiring:
     """Hold what default labels matched against the matrices, and warn of a doubtful wire."""
     model = servo.model
-    S = wiring.state_map
     is_ambiguous = {
         "output": _is_ambiguous(model.sensors, plant.sensors.labels),
         "input": _is_ambiguous(model.inputs, plant.inputs.labels),
     }
     shared = set(plant.states) & set(model.states) - set(disturbance_labels(model.states))
-    by_name = S is None or (bool(shared) and not all(map(is_default, shared)))
-    if by_name and not any(is_ambiguous.values()):
-        return wiring
-    pair = _Pair.of(plant, point, wiring, servo)
+    by_name = not all(map(is_default, shared))
+    comparable = isinstance(plant, LinearModel) and isinstance(model, LinearModel)
+    pair = None
+    if wiring.state_map is not None:
+        pair = _Pair(plant, point, model, servo.point, wiring, comparable, by_name)
     for noun, signals, at in (
         ("output", model.sensors, wiring.sensors),
         ("input", model.inputs, wiring.inputs),
@@ -128,43 +148,42 @@ def confirmed(
                 "signals alike in both, or design the observer on a plant with all of them, with "
                 f"{'sensors' if noun == 'output' else 'unknown_inputs'}=."
             )
-    return replace(wiring, established=by_name or pair is None or pair.shares_states())
+    return replace(wiring, pair=pair)
 
 
 @dataclass(frozen=True)
 class _Pair:
-    """The true plant and the model, both linear and in one timebase."""
+    """The true plant and the observer's model, each with its operating point."""
 
-    true: LinearModel
-    model: LinearModel
+    plant: LinearModel | NonlinearModel
+    point: OperatingPoint
+    designed_on: LinearModel | NonlinearModel
+    design_point: OperatingPoint
     wiring: Wiring
     #: Whether ``A`` and ``B`` can be compared: a linearisation elsewhere says little of them.
     comparable: bool
+    #: Whether real labels matched the states.
+    by_name: bool
 
-    @classmethod
-    def of(
-        cls,
-        plant: LinearModel | NonlinearModel,
-        point: OperatingPoint,
-        wiring: Wiring,
-        servo: Servo,
-    ) -> "_Pair | None":
-        if wiring.state_map is None:
-            return None
-        comparable = isinstance(plant, LinearModel) and isinstance(servo.model, LinearModel)
-        try:
-            if isinstance(plant, NonlinearModel):
-                plant = plant.linearised(point.x, point.u)
-            true = plant.sampled(None if plant.dt or not wiring.dt else wiring.dt)
-            return cls(true, servo.linear_model, wiring, comparable)
-        except ValueError:
-            return None
+    @cached_property
+    def true(self) -> LinearModel:
+        """The true plant, linear and in the loop's timebase."""
+        plant = _linear(self.plant, self.point)
+        return plant.sampled(None if plant.dt or not self.wiring.dt else self.wiring.dt)
+
+    @cached_property
+    def model(self) -> LinearModel:
+        """The model, linear."""
+        return _linear(self.designed_on, self.design_point)
 
     def confirms(self, noun: str) -> bool:
         """Tell whether each signal's match looks like it, and no other signal more so."""
         at = self.wiring.sensors if noun == "output" else self.wiring.inputs
-        true_rows = self._rows(self.true, noun == "output")
-        model_rows = self._rows(self.model, noun == "output")
+        try:
+            true_rows = self._rows(self.true, noun == "output")
+            model_rows = self._rows(self.model, noun == "output")
+        except ValueError:
+            return False
         distance = np.linalg.norm(model_rows[:, None] - true_rows, axis=2)
         nearest = np.minimum(
             distance.min(axis=1), SIGNAL_MISMATCH * np.linalg.norm(model_rows, axis=1)
@@ -172,7 +191,11 @@ class _Pair:
         return bool((distance[range(len(at)), at] <= nearest).all())
 
     def shares_states(self) -> bool:
-        """Tell whether states matched by position look like the same quantities."""
+        """Tell whether the matched states look like the same quantities."""
+        if self._is_transformed():
+            return False
+        if self.by_name:
+            return True
         wiring = self.wiring
         in_true, in_model = np.nonzero(wiring.require_state_map("").T)
         shift = np.eye(len(in_true)) * self.model.discrete
@@ -199,12 +222,65 @@ class _Pair:
             return True  # every state is measured, so C alone says what each is
         return _cosine(A_true, A) > ALIKE and _cosine(B_true, B) > ALIKE
 
+    def _is_transformed(self) -> bool:
+        """Tell whether the plants differ much more in their states than as seen from outside."""
+        wiring = self.wiring
+        true = self.true.undisturbed()
+        model = self.model.undisturbed()
+        S = wiring.require_state_map("")[: model.nstates, : true.nstates]
+        in_model, in_true = np.nonzero(S)
+        true = wired(true, wiring)
+        true_block = shared_block(true, in_true)
+        block = shared_block(model, in_model)
+        differs = abs(true_block - block) > SAME_MATRIX * abs(block)
+        # A change of coordinates alters both what drives a state and what that state drives.
+        n = len(in_model)
+        if not (differs[:n].any(axis=1) & differs[:, :n].any(axis=0)).any():
+            return False
+
+        points = comparison_points(model)
+        X_true, Y_true = responses(true, points)
+        X, Y = responses(model, points)
+        inside = mismatch(X_true[:, in_true], X[:, in_model], axis=(0, 2))
+        outside = mismatch(Y_true, Y, axis=2)
+        if true.nstates == model.nstates:
+            # det(sI - A) shows a change in a pole that the outputs hardly see.
+            ratios = (points[:, None] - eigenvalues(true.A)) / (
+                points[:, None] - eigenvalues(model.A)
+            )
+            outside = max(outside, mismatch(ratios.prod(axis=1)[:, None], np.ones((1, 1)), axis=1))
+        if outside < SAME_MATRIX * inside and inside > SAME_MATRIX:
+            return True
+        # A state that barely responds changes much with a small error, so the matrices must too.
+        scale = best_scale(model.A, model.C)[in_model]
+        rows, columns = (np.pad(scale, (0, size - n), constant_values=1) for size in block.shape)
+        scaled = [M * columns / rows[:, None] for M in (true_block, block)]
+        in_matrices = max(mismatch(scaled[0], scaled[1], axis) for axis in (0, 1))
+        is_large = min(inside, in_matrices) > STATE_MISMATCH
+        return is_large and inside > STATE_TO_OUTPUT_MISMATCH * outside
+
     def _rows(self, plant: LinearModel, outputs: bool) -> Array:
         """Return each output's row, or each input's column, on the shared states."""
         in_true, in_model = np.nonzero(self.wiring.require_state_map("").T)
         scale = best_scale(self.model.A, self.model.C)[in_model]
         at = in_true if plant is self.true else in_model
         return plant.C[:, at] * scale if outputs else plant.B[at].T / scale
+
+
+def wired(plant: LinearModel, wiring: Wiring) -> LinearModel:
+    """Return the true plant with only the observer's inputs and sensors, in its order."""
+    return replace(
+        plant,
+        B=plant.B[:, wiring.inputs],
+        C=plant.C[wiring.sensors],
+        D=plant.D[wiring.sensors][:, wiring.inputs],
+        inputs=plant.inputs.pick(wiring.inputs),
+        sensors=plant.sensors.pick(wiring.sensors),
+    )
+
+
+def _linear(plant: LinearModel | NonlinearModel, point: OperatingPoint) -> LinearModel:
+    return plant if isinstance(plant, LinearModel) else plant.linearised(point.x, point.u)
 
 
 def _is_ambiguous(signals: Signals, true: Sequence[str]) -> bool:

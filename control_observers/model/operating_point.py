@@ -83,19 +83,19 @@ def as_guess(value: Any, name: str, labels: Any, default: Array) -> Array:
 
 def warn_unless_equilibrium(model: NonlinearModel, point: OperatingPoint) -> None:
     """Warn if a point is no equilibrium of a plant, or if its sensors read otherwise there."""
-    if fault := _equilibrium_fault(model, point):
+    if fault := equilibrium_fault(model, point):
         warn(fault)
 
 
 def is_equilibrium(model: NonlinearModel, point: OperatingPoint) -> bool:
     """Tell whether `warn_unless_equilibrium` would find nothing."""
     try:
-        return not _equilibrium_fault(model, point)
+        return not equilibrium_fault(model, point)
     except ValueError:
         return False
 
 
-def _equilibrium_fault(model: NonlinearModel, point: OperatingPoint) -> str:
+def equilibrium_fault(model: NonlinearModel, point: OperatingPoint) -> str:
     """Return why a point is no equilibrium with the expected outputs; nothing if it is one."""
     x = point.x
     u = point.u
@@ -117,7 +117,7 @@ def _equilibrium_fault(model: NonlinearModel, point: OperatingPoint) -> str:
     subject = "operating_point"
     if not point.given:
         subject = "Zero, where the loop is linearised,"
-        advice = "Give servo_controller an operating_point."
+        advice = "Give the operating_point at which the design was made."
     elif is_linear:
         advice = "A linearised plant works in deviations: pass the nonlinear plant with it."
     else:

@@ -12,7 +12,7 @@ from ..model.differences import careful_jacobian
 from ..model.nonlinear_plant import NonlinearModel
 from ..model.operating_point import OperatingPoint
 from ..model.plant import LinearModel
-from ..model.signals import Angles
+from ..model.signals import Angles, observer_state_labels
 from ..numerics.dense import Array
 from ..observer.dynamics import ObserverDynamics
 from ..observer.linear import Observer
@@ -145,7 +145,9 @@ class Servo:
     def state_labels(self) -> tuple[list[str], list[str], list[str]]:
         """The labels of each part of the system's `State`."""
         labels = self.labels
-        z = list(self.observer.state_labels)
+        offset = self.point.x if isinstance(self.observer, Observer) else None
+        angles = self.step.observer.angles.states
+        z = observer_state_labels(self.observer.state_labels, labels["xhat"], angles, offset)
         if getattr(self.step.observer, "keeps_prediction", False):
             z += [*(f"{label}_predicted" for label in labels["y"]), "started"]
         has_rates = self.limits is not None and self.limits.rates is not None

@@ -111,7 +111,10 @@ def observer_response(
             require_unused("a linear observer", params=params)
             estimates = replay_linear(observer, point, wrapping, record, guess, hold, report)
     warn_of_undeclared_angles(record, estimates.residuals, wrapping.sensors)
-    return EstimateResponse(model, record, estimates, observer.name, observer, wrapping.states)
+    offset = None if isinstance(observer, NonlinearObserver) else point.x
+    return EstimateResponse(
+        model, record, estimates, observer.name, observer, wrapping.states, offset
+    )
 
 
 def kalman_response(

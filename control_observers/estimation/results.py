@@ -14,7 +14,7 @@ from ..display.text import Report, Table, history_table
 from ..display.time_plots import SensorSeries, StateSeries, estimates_plot
 from ..model.plant import LinearModel
 from ..model.recording import Recording
-from ..model.signals import Labelled, distinct, estimate_labels
+from ..model.signals import Labelled, distinct, estimate_labels, observer_state_labels
 from ..model.systems import time_unit
 from ..numerics.angles import NO_ANGLES, wrapped
 from ..numerics.dense import Array
@@ -80,6 +80,7 @@ class EstimateResponse(Report, TimeResponseData):
         name: str,
         observer: Any = None,
         angles: Array = NO_ANGLES,
+        offset: Array | None = None,
     ) -> None:
         if observer is None:
             labels = estimate_labels(model.states)
@@ -88,6 +89,8 @@ class EstimateResponse(Report, TimeResponseData):
         else:
             labels = observer.output_labels
             state_labels = observer.state_labels
+            if estimates.states is not None:
+                state_labels = observer_state_labels(state_labels, labels, angles, offset)
             self._state_names = state_names(observer)
         states = estimates.values if estimates.states is None else estimates.states
 

@@ -124,6 +124,7 @@ class Assembly:
         self.signals = {"y": y, "u": u, "x": x[real], "xhat": xhat, "tracking_error": error}
         self.signals["next"] = np.vstack([x_next, state_next, step.integrate(xi, error)])
         self.signals["unsaturated"] = step.unsaturated(sample, xhat, xi)
+        self.signals["residual"] = _residual(loop, separated, state, xhat, measured, u, w, x[real])
         if wiring.state_map is not None:
             true, estimated = shared_states(wiring)
             self.signals["error"] = x[true] - xhat[estimated]
@@ -154,6 +155,21 @@ class Assembly:
         self.signals = {
             name: signal[:, :rest] + signal[:, rest:] @ u for name, signal in self.signals.items()
         }
+
+
+def _residual(
+    loop: Loop, separated: bool, state: Array, xhat: Array, y: Array, u: Array, w: Array, x: Array
+) -> Array:
+    """Return ``y - C prior - D u``. The prior is ``z`` if that is an estimate, else ``xhat``."""
+    model = loop.model
+    equations = loop.equations
+    feedthrough = model.D @ loop.law.inputs(u, w)
+    if not separated:
+        return y - model.C @ (state if equations.holds_estimate else xhat) - feedthrough
+    # In terms of the error, so that a right model gives exact zeros.
+    mismatch = y - model.C @ (loop.wiring.require_state_map("") @ x) - feedthrough
+    error = state if equations.holds_estimate else equations.M @ state - equations.N @ mismatch
+    return mismatch + model.C @ error
 
 
 def _error_dynamics(

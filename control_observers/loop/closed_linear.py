@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..arguments.values import as_choice, as_vector, initial_estimate_argument
 from ..model.signals import distinct, indexed, state_spellings
-from ..model.systems import CopyableSystem
+from ..model.systems import CopyableSystem, state_space
 from ..numerics.dense import Array
+from ..numerics.scaling import norm_balance, rescale
 from .assembly import Assembly, Loop
 from .ports import Ports
 from .setup import Setup
@@ -30,7 +31,8 @@ class ClosedLoop(CopyableSystem):
     """
 
     def __init__(self, loop: Loop, separated: bool, ports: Ports, **names: Any) -> None:
-        matrices = Assembly(loop, separated).matrices(ports.inputs, ports.outputs)
+        A, B, C, D = Assembly(loop, separated).matrices(ports.inputs, ports.outputs)
+        matrices = A, B[:, ports.columns], C[ports.rows], D[ports.rows][:, ports.columns]
         super().__init__(matrices, loop.wiring.dt, **names)
         self._loop = loop
         self._separated = separated
@@ -39,6 +41,34 @@ class ClosedLoop(CopyableSystem):
     def feedfwd_gain(self) -> Array:
         """The gain ``Kf`` in ``u = Kf r - K xhat``."""
         return self._loop.law.Kf
+
+    def horner(self, x: ArrayLike, warn_infinite: bool = True) -> Array:
+        """Evaluate the transfer function, as `control.StateSpace.horner` does.
+
+        It works on a balanced copy. The states keep their units, and in those of a fast plant
+        python-control's Hessenberg form would lose every digit.
+
+        Parameters
+        ----------
+        x : complex array_like
+            The values of ``s`` or ``z``.
+        warn_infinite : bool, optional
+            Whether to warn at a pole.
+
+        Returns
+        -------
+        ndarray
+            The response, with shape ``(noutputs, ninputs, len(x))``.
+        """
+        scale = norm_balance(self.A - np.diag(self.A.diagonal()))
+        A, C = rescale(self.A, self.C, scale)
+        balanced = state_space(
+            (A, self.B / scale[:, None], C, self.D),
+            self.dt,
+            inputs=self.input_labels,
+            outputs=self.output_labels,
+        )
+        return balanced.horner(x, warn_infinite)
 
     def initial_state(
         self,

@@ -15,7 +15,7 @@ from ..model.systems import require_name
 from ..numerics.angles import wrapped
 from ..numerics.dense import Array
 from .feedback import Feedback, Outside
-from .ports import Ports, shared_states
+from .ports import Group, Ports, shared_states
 from .setup import Setup
 
 
@@ -60,7 +60,7 @@ class NonlinearClosedLoop(NonlinearIOSystem):
             name=name,
             **ports.labels(plant, servo, setup.wiring),
         )
-        self._sizes = {
+        self._sizes: dict[Group, int] = {
             "r": servo.law.Kf.shape[1],
             "d": len(plant.inputs),
             "v": len(servo.model.sensors),
@@ -111,11 +111,14 @@ class NonlinearClosedLoop(NonlinearIOSystem):
             error = signals["x"][true] - signals["xhat"][estimated]
             is_angle = np.isin(estimated, feedback.step.observer.angles.states)
             signals["error"] = np.where(is_angle, wrapped(error), error)
-        return np.concatenate([signals[name] for name in self._ports.outputs])
+        if "residual" in self._ports.outputs:
+            signals["residual"] = feedback.residual(now)
+        return np.concatenate([signals[name] for name in self._ports.outputs])[self._ports.rows]
 
     def _outside(self, inputs: Any) -> Outside:
         feedback = self._feedback
-        rest = np.asarray(inputs, float)
+        rest = np.zeros(sum(self._sizes.get(name, 1) for name in self._ports.inputs))
+        np.add.at(rest, np.arange(len(rest))[self._ports.columns], inputs)
         signals = {name: np.zeros(size) for name, size in self._sizes.items()}
         loads = feedback.rest_loads.copy()
         for name in self._ports.inputs:

@@ -27,7 +27,7 @@ def combine_with_feedback(
     feedfwd_gain: ArrayLike | None = None,
     integral_action: Any = None,
     coordinates: str | None = None,
-    inplist: Sequence[str] = ("r",),
+    inplist: Sequence[str] | None = None,
     outlist: Sequence[str] = ("y",),
     operating_point: Any = None,
     delay: float = 0,
@@ -71,14 +71,17 @@ def combine_with_feedback(
         plant has the model's states, and otherwise 'observer'.
     inplist : sequence of {'r', 'd', 'v'} or labels, optional
         The inputs: the reference, an input disturbance of which the observer is not told, and
-        sensor noise. A label is that input of `sys`, which the observer is given if it knows it
-        and `K` does not drive it.
-    outlist : sequence of {'y', 'u', 'x', 'xhat', 'error'}, optional
+        sensor noise; or one of them, such as 'd[1]'. By default the reference. A label of `sys`
+        is that input, which the observer is given if it knows it and `K` does not drive it. That
+        holds for one called 'r', 'd' or 'v' too, unless it is an actuator.
+    outlist : sequence of {'y', 'u', 'x', 'xhat', 'error', 'residual'} or labels, optional
         The outputs. ``y`` is without sensor noise, ``u`` without the disturbance, and
-        ``error`` is ``x - xhat``.
+        ``error`` is ``x - xhat``. ``residual`` is each measurement, with its noise, less the
+        observer's prediction of it. A label, or a position such as 'y[0]', is one signal of these.
     operating_point : OperatingPoint or tuple, optional
         The state and input about which a linear observer and a matrix `K` were designed, as
-        from `control.find_operating_point`. ``r`` is then a deviation from it.
+        from `control.find_operating_point`. ``r`` is then a deviation from it. It may be the
+        point of `sys`, or that of the observer's model.
     delay : float, optional
         For a discrete controller, the seconds from reading the sensors to applying the input.
     name : str, optional
@@ -111,9 +114,9 @@ def combine_with_feedback(
     unit = is_unit(feedfwd_gain) and not isinstance(observer, Controller)
     options = {"integral_action": integral_action, "operating_point": operating_point}
     setup = set_up(sys, observer, K, delay, feedfwd_gain=None if unit else feedfwd_gain, **options)
-    ports = Ports.of(inplist, outlist, setup.plant, setup.wiring)
     if unit:
         setup = with_unit_gain(setup)
+    ports = Ports.of(inplist, outlist, setup.plant, setup.servo, setup.wiring)
     if isinstance(setup.plant, LinearModel) and setup.servo.is_linear:
         return close_linear_loop(setup, ports, coordinates, name)
     if coordinates is not None:

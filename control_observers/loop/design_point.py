@@ -1,10 +1,6 @@
 """Whether a linear model may have been made at another point of a nonlinear plant than zero."""
 
-import warnings
-from dataclasses import replace
-
 import numpy as np
-from scipy import linalg
 
 from ..model.likeness import (
     comparison_points,
@@ -13,6 +9,7 @@ from ..model.likeness import (
     probed,
     responses,
     shared_block,
+    unsampled,
 )
 from ..model.nonlinear_plant import NonlinearModel
 from ..model.plant import LinearModel
@@ -48,9 +45,8 @@ def may_be_elsewhere(
     if varies.sum() > varies[shared].sum() or len(in_model) < model.nstates:
         return bool(varies.any())  # the entries to compare are not in both plants
 
-    designed = shared_block(
-        model if true.dt or not model.dt else _unsampled(model, wiring), in_model
-    )
+    # Sampling spreads a change in one entry over all of them.
+    designed = shared_block(model if true.dt else unsampled(model), in_model)
     gap = jacobian_change(jacobian[shared], designed)
     tolerance = SAME_MODEL * abs(designed)
     for near in probed(plant, [NEAR_ZERO]):
@@ -58,16 +54,3 @@ def may_be_elsewhere(
     # An entry explains the gap only if it moves towards the model's value somewhere.
     moves_towards = np.any([change[shared] * gap > 0 for change in changes], axis=0)
     return bool((moves_towards & (abs(gap) > tolerance)).any())
-
-
-def _unsampled(model: LinearModel, wiring: Wiring) -> LinearModel:
-    """Undo a zero-order hold, which spreads a change of one entry over all of them."""
-    # [[A, B], [0, 0]] = logm([[Ad, Bd], [0, I]]) / dt
-    n, m = model.B.shape
-    step = np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # a mode that dies within a sample has no accurate logarithm
-        rates = linalg.logm(step).real
-    return replace(model, A=rates[:n, :n] / wiring.dt, B=rates[:n, n:] / wiring.dt, dt=0)

@@ -9,7 +9,9 @@ from ..errors import warn
 from ..model.nonlinear_plant import Params
 from ..model.operating_point import as_guess
 from ..model.plant import LinearModel
+from ..numerics.angles import wrapped_at
 from ..numerics.dense import Array
+from ..observer.linear_dynamics import LinearDynamics
 from .hold import HeldPlant
 from .setup import Setup
 
@@ -105,6 +107,17 @@ class Feedback:
         """Return the outputs that the loop can offer."""
         xhat = self.step.reported(now.action.xhat)
         return {"y": now.y, "u": now.action.u, "x": now.x[: self.plant.n], "xhat": xhat}
+
+    def residual(self, now: Instant) -> Array:
+        """Return each measurement less the observer's prediction of it."""
+        observer = self.step.observer
+        sample = now.sample
+        if not isinstance(observer, LinearDynamics) or observer.equations.holds_estimate:
+            return self.step.innovation(now.state, sample, now.action.u)
+        # The state of any other observer is no estimate, so its output stands for the prior.
+        inputs = self.servo.law.inputs(now.action.u, sample.w)
+        predicted = observer.outputs(sample.t, now.action.xhat, inputs, sample.params)
+        return wrapped_at(sample.y - predicted, observer.angles.sensors)
 
     def advance(self, t: Any, loop_state: Array, outside: Outside, params: Params) -> Array:
         """Return the derivative of the loop's state, or its next value."""

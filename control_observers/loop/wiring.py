@@ -18,14 +18,14 @@ from ..arguments.labels import is_default
 from ..controller.servo import Servo
 from ..display.text import named
 from ..errors import warn
-from ..model.likeness import comparison_points, mismatch, responses, shared_block
+from ..model.likeness import is_transformed
 from ..model.nonlinear_plant import NonlinearModel, as_model, is_nonlinear
 from ..model.operating_point import OperatingPoint
 from ..model.plant import LinearModel, as_plant
 from ..model.realisation import realised
 from ..model.signals import Signals, is_generic
 from ..model.systems import Timebase, common_timebase
-from ..numerics.dense import Array, eigenvalues, norm
+from ..numerics.dense import Array, norm
 from ..numerics.scaling import best_scale
 
 #: Two rows or matrices are alike if the cosine of the angle between them is above this.
@@ -37,10 +37,6 @@ OUTPUT_MISMATCH = 0.7
 #: Two matrices, and two characteristic polynomials, that agree to these fractions are the same.
 SAME_MATRIX = 1e-6
 SAME_POLYNOMIAL = 1e-9
-#: Wrong parameters change the outputs and the poles about as much as the states. If the states
-#: change by this fraction, and this many times more than those do, the coordinates have changed.
-STATE_MISMATCH = 0.15
-STATE_TO_OUTPUT_MISMATCH = 3.0
 
 
 @dataclass(frozen=True)
@@ -223,41 +219,13 @@ class _Pair:
         return _cosine(A_true, A) > ALIKE and _cosine(B_true, B) > ALIKE
 
     def _is_transformed(self) -> bool:
-        """Tell whether the plants differ much more in their states than as seen from outside."""
+        """Tell whether the plants are much the same plant, in other coordinates."""
         wiring = self.wiring
         true = self.true.undisturbed()
         model = self.model.undisturbed()
         S = wiring.require_state_map("")[: model.nstates, : true.nstates]
         in_model, in_true = np.nonzero(S)
-        true = wired(true, wiring)
-        true_block = shared_block(true, in_true)
-        block = shared_block(model, in_model)
-        differs = abs(true_block - block) > SAME_MATRIX * abs(block)
-        # A change of coordinates alters both what drives a state and what that state drives.
-        n = len(in_model)
-        if not (differs[:n].any(axis=1) & differs[:, :n].any(axis=0)).any():
-            return False
-
-        points = comparison_points(model)
-        X_true, Y_true = responses(true, points)
-        X, Y = responses(model, points)
-        inside = mismatch(X_true[:, in_true], X[:, in_model], axis=(0, 2))
-        outside = mismatch(Y_true, Y, axis=2)
-        if true.nstates == model.nstates:
-            # det(sI - A) shows a change in a pole that the outputs hardly see.
-            ratios = (points[:, None] - eigenvalues(true.A)) / (
-                points[:, None] - eigenvalues(model.A)
-            )
-            outside = max(outside, mismatch(ratios.prod(axis=1)[:, None], np.ones((1, 1)), axis=1))
-        if outside < SAME_MATRIX * inside and inside > SAME_MATRIX:
-            return True
-        # A state that barely responds changes much with a small error, so the matrices must too.
-        scale = best_scale(model.A, model.C)[in_model]
-        rows, columns = (np.pad(scale, (0, size - n), constant_values=1) for size in block.shape)
-        scaled = [M * columns / rows[:, None] for M in (true_block, block)]
-        in_matrices = max(mismatch(scaled[0], scaled[1], axis) for axis in (0, 1))
-        is_large = min(inside, in_matrices) > STATE_MISMATCH
-        return is_large and inside > STATE_TO_OUTPUT_MISMATCH * outside
+        return is_transformed(wired(true, wiring), model, in_true, in_model)
 
     def _rows(self, plant: LinearModel, outputs: bool) -> Array:
         """Return each output's row, or each input's column, on the shared states."""

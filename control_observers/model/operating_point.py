@@ -117,7 +117,7 @@ def equilibrium_fault(model: NonlinearModel, point: OperatingPoint) -> str:
     subject = "operating_point"
     if not point.given:
         subject = "Zero, where the loop is linearised,"
-        advice = "Give the operating_point at which the design was made."
+        advice = "Give servo_controller an operating_point, or with K pass it here."
     elif is_linear:
         advice = "A linearised plant works in deviations: pass the nonlinear plant with it."
     else:

@@ -167,6 +167,26 @@ def estimate_labels(states: Sequence[str]) -> list[str]:
     return state_signal_labels(states, "xhat", "_hat")
 
 
+def observer_state_labels(
+    states: Sequence[str], estimates: Sequence[str], angles: Array, offset: Array | None = None
+) -> list[str]:
+    """Rename each state of an observer that has the label of an estimate, and another value.
+
+    An angle counts its turns in the state, and a linear observer's state lacks the ``offset`` of
+    its operating point.
+    """
+    suffixes = dict.fromkeys(angles.tolist(), "_unwrapped")
+    if offset is not None:
+        suffixes |= dict.fromkeys(np.flatnonzero(offset).tolist(), "_deviation")
+    renamed = {estimates[k]: _suffixed(estimates[k], suffix) for k, suffix in suffixes.items()}
+    return [renamed.get(label, label) for label in states]
+
+
+def _suffixed(label: str, suffix: str) -> str:
+    stem, bracket, index = label.partition("[")
+    return stem + suffix + bracket + index
+
+
 def state_spellings(states: Sequence[str]) -> list[Sequence[str]]:
     """Return the labels under which a value for each state may come."""
     return [estimate_labels(states), states]

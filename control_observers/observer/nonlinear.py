@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike
 from ..arguments.values import as_vector, initial_estimate_argument
 from ..model.encoding import decode, encode
 from ..model.nonlinear_plant import NonlinearModel, Params, overridden
-from ..model.signals import estimate_labels, observer_inputs, relabelled, state_spellings
+from ..model.signals import (
+    estimate_labels,
+    observer_inputs,
+    observer_state_labels,
+    relabelled,
+    state_spellings,
+)
 from ..model.systems import require_name
 from ..numerics.angles import wrapped_at
 from ..numerics.dense import Array
@@ -41,13 +47,14 @@ class NonlinearObserver(NonlinearIOSystem):
         self, model: NonlinearModel, dynamics: ObserverDynamics, states: list[str], name: str | None
     ) -> None:
         require_name(name)
+        estimates = estimate_labels(model.states)
         super().__init__(
             self._update,
             self._output,
             params=model.params,
             inputs=observer_inputs(model.sensors, model.inputs),
-            outputs=estimate_labels(model.states),
-            states=states,
+            outputs=estimates,
+            states=observer_state_labels(states, estimates, dynamics.angles.states),
             dt=model.dt,
             name=name,
         )
@@ -113,6 +120,8 @@ class NonlinearObserver(NonlinearIOSystem):
         dynamics = ObserverDynamics.rebuild(record["kind"], model, decode(record["settings"]))
         NonlinearObserver.__init__(self, model, dynamics, labels["states"], record["name"])
         self.update_names(**labels)
+        angles = dynamics.angles.states
+        self.set_states(observer_state_labels(labels["states"], labels["outputs"], angles))
         self.params = dict(record["params"])
 
     def _update(self, t: float, z: Array, signals: Array, params: Params) -> Array:

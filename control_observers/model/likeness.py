@@ -78,14 +78,12 @@ def is_transformed(true: LinearModel, model: LinearModel, in_true: Array, in_mod
 
     true_block = balanced(true, in_true)
     block = balanced(model, in_model)
-    # A change of coordinates alters both what drives a state and what that state drives.
-    differs = abs(true_block - block) > SAME * abs(block)
-    if not (differs[:n].any(axis=1) & differs[:, :n].any(axis=0)).any():
+    if (abs(true_block - block) <= SAME * abs(block)).all():
         return False
     if _is_rescaled(true_block, block, n):
         return True
 
-    # It alters the responses of the states, and leaves the outputs and the poles alone.
+    # Other coordinates alter the states' responses, and leave the outputs and the poles alone.
     points = comparison_points(model)
     X_true, Y_true = responses(true, points)
     X, Y = responses(model, points)

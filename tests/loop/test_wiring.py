@@ -96,6 +96,17 @@ def test_wrong_load_that_the_sensor_hardly_sees(dt):
         assert set_up(two_masses(load), observer, np.zeros((1, 4)), 0).wiring.established
 
 
+def test_canonical_form_that_keeps_the_chain_of_integrators():
+    def cart(g):
+        A = [[0, 1, 0, 0], [0, 0, -0.2 * g, 0], [0, 0, 0, 1], [0, 0, 2.4 * g, 0]]
+        return ct.ss(A, [[0], [1], [0], [-2]], [[1, 0, 0, 0]], 0, states=["x", "v", "a", "w"])
+
+    observer = co.kalman_observer(cart(9.8), 1, 1)
+    for g in np.linspace(9.5, 10.1, 7):
+        other = ct.canonical_form(cart(g), "observable")[0]
+        assert not set_up(other, observer, np.zeros((1, 4)), 0).wiring.established
+
+
 @pytest.mark.parametrize("label", "rdv")
 @pytest.mark.parametrize("limits", [None, (-1e3, 1e3)])
 def test_plant_input_with_the_name_of_a_group(label, limits):

@@ -130,7 +130,8 @@ def export_c(
     -----
     ObserverWarning
         If 'float' moves the poles, or can put the estimate off, by more than 0.1 %; or if it is
-        too coarse for a filter's states, measurements or clock, or for a law that counts turns.
+        too coarse for a filter's states, measurements or clock, for a slow rate limit, or for a
+        law that counts turns.
 
     See Also
     --------

@@ -1,7 +1,10 @@
-"""Whether a linear observer can run in float."""
+"""Whether a linear observer, and a rate limit, can run in float."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..controller.saturation.limits import Limits
 from ..errors import warn
 from ..numerics.dense import Array, eigenvalues
 from ..numerics.poles import MISS_TOLERANCE, is_stable, match, pole_miss
@@ -15,6 +18,8 @@ FLOAT_TOLERANCE = 1e-3
 #: its size, and deadbeat poles scatter, to no effect. So the frequency response judges these.
 FAST_POLE = 0.25
 FREQUENCIES = 65
+#: Float's spacing at an input may be this share of what a rate limit allows in one sample.
+RATE_TOLERANCE = 0.01
 
 
 def check_single_precision(observer: Observer) -> None:
@@ -38,6 +43,25 @@ def check_single_precision(observer: Observer) -> None:
                 f"In float, rounding of the signals and the gains can put the estimate off by "
                 f"{100 * loss:.2g} % of the state. Use dtype='double', or a slower observer."
             )
+
+
+def check_rate_limits(limits: Limits, u0: Array, labels: Sequence[str]) -> None:
+    """Warn where float's rounding of ``previous + rise dt`` changes a rate limit, or loses it."""
+    if limits.rates is None:
+        return
+    inputs = abs(np.array([limits.low, limits.high, u0]))
+    largest = np.where(np.isfinite(inputs), inputs, 0.0).max(axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        spacings = np.spacing(largest.astype(np.float32))
+    steps = abs(np.array([limits.rates.fall, limits.rates.rise])) * limits.rates.horizon
+    least_steps = np.where(steps > 0, steps, np.inf).min(axis=0)  # a rate of zero is exact
+    for k in np.flatnonzero(spacings > RATE_TOLERANCE * least_steps):
+        warn(
+            f"In float, {labels[k]!r} moves in steps of {spacings[k]:.2g} near {largest[k]:g}, and "
+            f"its rate limit allows {least_steps[k]:.2g} in a sample. So the input may move faster "
+            "or slower than that limit, or not at all. Use dtype='double' (but on an AVR that is "
+            "float too), a longer sample time, or an input that is measured from a nearer zero."
+        )
 
 
 def _miss(rounded: Array, exact: Array) -> float:

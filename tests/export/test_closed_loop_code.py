@@ -295,3 +295,31 @@ def test_header_and_source_state_the_design():
         numbers = re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", re.sub(r"/\*.*?\*/", "", text))
         assert list(map(float, numbers)) == np.ravel(matrix).tolist()
     assert "unsaturated_volts" in code.source and "xhat_speed" in code.source
+
+
+@pytest.mark.parametrize(
+    "options", [{"limits": (0, 3000)}, {"limits": None, "operating_point": ([1500],) * 3}]
+)
+def test_float_warns_of_a_rate_limit_that_is_lost_in_rounding(options):
+    observer = co.discrete_observer(ct.ss(-1, 1, 1, 0), [0.5], dt=0.001)
+    slow = co.servo_controller(observer, [1], rate_limits=(-100, 0.05), **options)
+    with pytest.warns(co.ObserverWarning, match="rate limit allows 5e-05 in a sample"):
+        co.export_c(slow, dtype="float")
+    co.export_c(slow, dtype="double")
+    fast = co.servo_controller(observer, [1], rate_limits=(-100, 100), **options)
+    co.export_c(fast, dtype="float")
+
+
+def test_rate_limits_count_from_a_refused_steps_input_once_it_is_applied(tmp_path):
+    body = """
+        double r = 100, lost = NAN, y = 0, u;
+        for (int k = 0; k < 200; k++) unit_step(&s, &r, &y, 0, &u);
+        show(u);
+        s.settings.low[0] = s.settings.high[0] = 0;
+        show(unit_step(&s, &lost, &y, 0, &u)), show(u), show(unit_applied(&s, &u));
+        s.settings.low[0] = -12, s.settings.high[0] = 12;
+        show(unit_step(&s, &lost, &y, 0, &u)), show(u);
+        show(unit_step(&s, &r, &y, 0, &u)), show(u);"""
+    code = co.export_c(servo(rate_limits=(-5, 5)), name="unit", tunable="limits")
+    assert_close(run_main(tmp_path, code, body), [12, 1, 0, 0, 1, 0, 0, 5 * DT])
+    assert "Pass it here" in code.header

@@ -51,6 +51,7 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
     pieces: dict[str, tuple[Template, Any]] = {
         "inline": (text.INLINE, servo.has_matrices),
         "previous": (text.PREVIOUS, has_rates),
+        "after_refusal": (text.AFTER_REFUSAL, has_rates and tunes_limits),
         "prediction": (text.PREDICTION, file.keeps_prediction),
         "clock": (text.CLOCK, not file.is_linear),
         "set_clock": (text.SET_CLOCK, not file.is_linear),

@@ -44,7 +44,7 @@ $resume_declaration
 /* Take this sample's reference and measurement, and write the input to apply to u. */
 int ${name}_step(${name}_state *s, const $real *r, const $real *y, const $real *inputs, $real *u);
 
-/* Say that the input u acted in place of that of the latest step that returned 0. */
+/* Say that the input u acted in place of that of the latest step that returned 0.$after_refusal */
 int ${name}_applied(${name}_state *s, const $real *u);
 
 /* Compiled with -D${NAME}_SELFTEST, repeat closed-loop runs that Python recorded. Return 0 if the
@@ -52,6 +52,10 @@ int ${name}_applied(${name}_state *s, const $real *u);
 int ${name}_selftest(void);
 """)
 
+AFTER_REFUSAL = Template("""
+ * A step that returns 1 changes nothing, so if new limits have moved the u that it writes, rate
+ * limits do not count from that u. Pass it here, and they do. If no step has returned 0 since the
+ * start, pass it to ${name}_resume instead.""")
 PREVIOUS = Template("    $real previous[$nu]; /* the input that rate limits count from */\n")
 PREDICTION = Template("""\
     $real forecast[$ny]; /* what the model expects of y - D u */

@@ -34,7 +34,7 @@ from ..c_text import (
     precision_macros,
     precision_symbols,
 )
-from ..float_checks import check_single_precision
+from ..float_checks import check_rate_limits, check_single_precision
 from ..settings import Setting, declared, initialised, params_of
 from ..trace_checks import TraceCheck, check_stiffness
 from .design import design_lines, exported_step, valid_ranges, with_constants, with_settings
@@ -101,6 +101,8 @@ class SourceFile:
         servo = self.servo
         if self.real == "float" and isinstance(servo.observer, Observer):
             check_single_precision(servo.observer)
+        if self.real == "float" and servo.limits is not None:
+            check_rate_limits(servo.limits, servo.step.u0, self.labels["u"])
         if call is None:
             return
         self.tracer = Tracer()

@@ -47,10 +47,14 @@ class Constants:
         #: Those of each constant that is not of integers, by its name.
         self.values: dict[str, Array] = {}
 
-    def used_in(self, code: str) -> str:
-        """Return the definitions of the constants that some code reads."""
+    def names_in(self, code: str) -> list[str]:
+        """Return the names of the constants that some code reads."""
         words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.S)))
-        return "".join(text for name, text in self._definitions.items() if name in words)
+        return [name for name in self._definitions if name in words]
+
+    def used_in(self, code: str) -> str:
+        """Return their definitions."""
+        return "".join(self._definitions[name] for name in self.names_in(code))
 
     def array(self, label: str, values: Array | float, meaning: str = "") -> str:
         """Define a number, a vector or a matrix, with the digits that read back exactly."""

@@ -1,4 +1,4 @@
-"""``NAME_selftest``: short runs that Python recorded, and the C code that repeats them."""
+"""``NAME_selftest``: short runs that Python recorded, and a checksum of the constants."""
 
 from collections.abc import Callable
 from string import Template
@@ -19,10 +19,39 @@ APPROXIMATE_TOLERANCE = 1e-4
 #: In double the tolerances are float's over these factors. Slopes by differences limit the second.
 EXACT_GAIN_IN_DOUBLE = 1e5
 APPROXIMATE_GAIN_IN_DOUBLE = 1e2
+#: The checksum counts each number's mantissa in so many parts, so 2 % moves it by 40 or more.
+MANTISSA_PARTS = 4096
+#: Where a double is a float, rounding may move a few numbers by one part.
+CHECKSUM_SLACK = 8
+#: It leaves out sizes beyond 2 to this power, either way, which there could be zero or infinite.
+CHECKSUM_OCTAVES = 120
+
+#: Returns some values, each as if it were rounded to float; or just as they are.
+Rounding = Callable[[Array], Array]
 
 SELFTEST = Template("""
 #ifdef ${NAME}_SELFTEST
+#include <string.h>
+
 $tables
+/* Tell whether the signed logarithms of some numbers, in parts of an octave, have a given sum. */
+static int ${name}_has_checksum(const void *numbers, size_t size, long checksum)
+{
+    size_t at;
+    for (at = 0; at < size; at += sizeof($real)) {
+        $real value, mantissa;
+        long logarithm = 0;
+        memcpy(&value, (const char *)numbers + at, sizeof value);
+        mantissa = value < 0 ? -value : value;
+        if (!(mantissa >= $least && mantissa <= $greatest)) continue;
+        for (; mantissa >= 1; mantissa /= 2) logarithm += $octave;
+        for (; 2 * mantissa < 1; mantissa *= 2) logarithm -= $octave;
+        logarithm += (long)(mantissa * $parts);
+        checksum -= value < 0 ? -logarithm : logarithm;
+    }
+    return checksum >= -$checksum_slack && checksum <= $checksum_slack;
+}
+
 int ${name}_selftest(void)
 {
 $slack    ${name}_state s;
@@ -40,9 +69,15 @@ $wrap                if (status || !(miss <= tolerance)) return k + 1;
             }
         }
     }
+
+    /* No short run shows every constant: a small coupling, or a limit that it does not meet. */
+$checksums    (void)${name}_has_checksum;
     return 0;
 }
 #endif
+""")
+CHECKSUM = Template("""\
+    if (!${name}_has_checksum(&$constant, sizeof $constant, ${checksum}L)) return -1;
 """)
 SLACK = Template("""\
     const double slack = DBL_MANT_DIG < 53 ? $gain : 1; /* on an AVR, a double is a float */
@@ -76,24 +111,36 @@ class Runs(NamedTuple):
     is_exact: bool
 
 
+def unrounded(values: Array) -> Array:
+    """Return some values as they are."""
+    return values
+
+
 def recorded_run(
-    replay: Callable[[Array, Array], Array], start: Array, given: Array, like: Runs, real: str
+    replay: Callable[[Array, Array, Rounding], Array],
+    start: Array,
+    given: Array,
+    like: Runs,
+    real: str,
 ) -> Run:
-    """Return the results of ``replay(start, given)``, and how far float may be from them."""
+    """Return the results of ``replay(start, given, rounded)``, and how far float may be from them.
+
+    The replay passes through ``rounded`` whatever else the C code rounds on the way.
+    """
     kind = np.float32 if real == "float" else float
     start = start.astype(kind).astype(float)
     given = given.astype(kind).astype(float)
-    expected = replay(start, given)
+    expected = replay(start, given, unrounded)
 
     random = np.random.default_rng(0)
     rounding = float(np.finfo(np.float32).eps)
 
     def rounded(values: Array) -> Array:
-        return values * (1 + rounding * random.choice([-1, 1], values.shape))
+        return values * (1 + rounding * random.choice([-1, 1], np.shape(values)))
 
     moved = rounding * abs(expected).max(axis=0)
     for _ in range(COPIES):
-        change = abs(replay(rounded(start), rounded(given)) - expected)
+        change = abs(replay(rounded(start), rounded(given), rounded) - expected)
         change = np.where(like.is_angle, np.minimum(change, abs(change - 2 * np.pi)), change)
         moved = np.maximum(moved, change.max(axis=0))
     tolerance = ROUNDINGS * moved
@@ -103,11 +150,14 @@ def recorded_run(
     return Run(start, given, expected, tolerance)
 
 
-def selftest_code(name: str, real: str, runs: Runs, begin: str, sample: str) -> str:
-    """Return the C code, with the statements that ``begin`` a run and that take a ``sample``.
+def selftest_code(design: Constants, code: str, runs: Runs, begin: str, sample: str) -> str:
+    """Return the self-test of some ``code``, which reads the constants of a ``design``.
 
-    They have ``s``, ``start``, ``given`` and ``expected``, and must set ``found`` and ``status``.
+    The statements that ``begin`` a run and that take a ``sample`` have ``s``, ``start``, ``given``
+    and ``expected``, and must set ``found`` and ``status``.
     """
+    name = design.prefix
+    real = design.real
     fields = {"name": name, "NAME": name.upper(), "real": real}
     if not runs.runs:
         return NO_SELFTEST.substitute(fields)
@@ -124,8 +174,19 @@ def selftest_code(name: str, real: str, runs: Runs, begin: str, sample: str) -> 
     if runs.is_angle.any():
         names.append(constants.integers("test_is_angle", runs.is_angle))
         wrap = WRAP.substitute(fields, turn=constants.number(2 * np.pi))
+    checksums = [
+        CHECKSUM.substitute(fields, constant=each, checksum=_checksum(design.values[each], real))
+        for each in design.names_in(code)
+        if each in design.values
+    ]
     return SELFTEST.substitute(
         fields,
+        checksums="".join(checksums),
+        least=constants.number(2.0**-CHECKSUM_OCTAVES),
+        greatest=constants.number(2.0**CHECKSUM_OCTAVES),
+        parts=MANTISSA_PARTS,
+        octave=MANTISSA_PARTS // 2,
+        checksum_slack=CHECKSUM_SLACK,
         tables=constants.used_in(" ".join(names)),
         slack="" if real == "float" else SLACK.substitute(gain=constants.number(gain)),
         times_slack="" if real == "float" else "slack * ",
@@ -136,3 +197,14 @@ def selftest_code(name: str, real: str, runs: Runs, begin: str, sample: str) -> 
         sample=sample,
         wrap=wrap,
     )
+
+
+def _checksum(values: Array, real: str) -> int:
+    """Do as the C code: add up a signed logarithm of each number, in whole parts of an octave."""
+    values = values.astype(np.float32 if real == "float" else float)
+    values = values[
+        (abs(values) >= 2.0**-CHECKSUM_OCTAVES) & (abs(values) <= 2.0**CHECKSUM_OCTAVES)
+    ]
+    mantissas, exponents = np.frexp(abs(values))
+    logarithms = (mantissas * MANTISSA_PARTS).astype(int) + MANTISSA_PARTS // 2 * exponents
+    return int(np.where(values < 0, -logarithms, logarithms).sum())

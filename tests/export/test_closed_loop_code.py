@@ -323,3 +323,46 @@ def test_rate_limits_count_from_a_refused_steps_input_once_it_is_applied(tmp_pat
     code = co.export_c(servo(rate_limits=(-5, 5)), name="unit", tunable="limits")
     assert_close(run_main(tmp_path, code, body), [12, 1, 0, 0, 1, 0, 0, 5 * DT])
     assert "Pass it here" in code.header
+
+
+def kiln(**options):
+    """A servo whose operating point is far larger than its signals."""
+    plant = ct.ss([[-1 / 600, 1 / 600], [0, -1 / 30]], [[0], [0.4]], [[1, 0]], 0)
+    observer = co.kalman_observer(plant, 1, 0.01, dt=0.1, form="current")
+    gain = ct.dlqr(co.add_integrators(observer.plant), np.diag([1, 1, 1e-6]), 1)[0]
+    options |= {"limits": (0, 100), "operating_point": ([1200, 1200], [60], [1200])}
+    return co.servo_controller(observer, gain, integral_action=True, **options), None
+
+
+def twelve_states():
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(12, 12)) / 2 - np.eye(12)
+    plant = ct.ss(A, rng.normal(size=(12, 3)), rng.normal(size=(3, 12)), 0)
+    observer = co.kalman_observer(plant, np.eye(3), 0.01 * np.eye(3), dt=0.01, form="current")
+    gain = ct.dlqr(co.add_integrators(observer.plant), np.diag([1] * 12 + [1e-3] * 3), np.eye(3))[0]
+    return co.servo_controller(observer, gain, integral_action=True, limits=(-3, 3)), None
+
+
+def reduced_with_feedthrough():
+    plant = ct.ss(MOTOR.A, MOTOR.B, MOTOR.C, 0.1).sample(0.02)
+    return co.reduced_order_observer(plant, [0.5]), [[4, 1]]
+
+
+@pytest.mark.parametrize(
+    "design", [kiln, lambda: kiln(anti_windup=5.0), twelve_states, reduced_with_feedthrough]
+)
+def test_self_test_allows_for_rounding_inside_the_step(design, tmp_path):
+    system, gain = design()
+    code = co.export_c(system, K=gain, name="unit", dtype="float")
+    for level in ("-O0", "-O2"):
+        assert run_main(tmp_path, code, "show(unit_selftest());", ["-DUNIT_SELFTEST", level]) == 0
+
+
+@pytest.mark.parametrize("labels", ["fall|rise", "tracking_rate", "u_range"])
+def test_self_test_finds_an_edit_that_no_run_may_show(labels, tmp_path):
+    controller = servo(rate_limits=(-1e4, 1e4), anti_windup=0.3)
+    code = co.export_c(controller, name="unit", dtype="float")
+    first_entry = rf"(float unit_(?:{labels})\b[^=]*=[^;]*?)(\d[\d.e+]*f)"
+    source, count = re.subn(first_entry, r"\1 1.02f * \2", code.source)
+    edited = co.CSource("unit", code.header, source)
+    assert count and run_main(tmp_path, edited, "show(unit_selftest());", ["-DUNIT_SELFTEST"]) != 0

@@ -77,8 +77,8 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
 
     runs = trial_runs(servo, step, real, can_resume)
     begin = file.filled(text.TEST_RESUME if can_resume else text.TEST_INIT)
-    selftest = selftest_code(name, real, runs, begin, file.filled(text.TEST_SAMPLE))
     functions = file.filled(text.FUNCTIONS)
+    selftest = selftest_code(file.constants, functions, runs, begin, file.filled(text.TEST_SAMPLE))
     return file.files("A discrete controller", text.USAGE, text.DECLARATIONS, functions, selftest)
 
 

@@ -48,7 +48,8 @@ int ${name}_step(${name}_state *s, const $real *r, const $real *y, const $real *
 int ${name}_applied(${name}_state *s, const $real *u);
 
 /* Compiled with -D${NAME}_SELFTEST, repeat closed-loop runs that Python recorded. Return 0 if the
- * inputs and the estimates are Python's, and else the number of the first sample that differs. */
+ * inputs and the estimates are Python's, and else the number of the first sample that differs; or
+ * -1 if they are, but a constant is not the design's. */
 int ${name}_selftest(void);
 """)
 

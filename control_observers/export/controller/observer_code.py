@@ -47,8 +47,8 @@ def observer_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str
 
     runs = trial_runs(servo, file.step, real, can_resume=False)
     sample = file.filled(text.TEST_CONTROL if has_law else text.TEST_OBSERVER)
-    selftest = selftest_code(name, real, runs, file.filled(text.TEST_INIT), sample)
     functions = file.filled(text.FUNCTIONS, *[text.CONTROL_FUNCTION] * has_law)
+    selftest = selftest_code(file.constants, functions, runs, file.filled(text.TEST_INIT), sample)
     return file.files("A discrete observer", text.USAGE, text.DECLARATIONS, functions, selftest)
 
 

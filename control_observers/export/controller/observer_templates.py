@@ -44,7 +44,8 @@ int ${name}_correct(${name}_state *s, const $real *y, const $real *u, $real *xha
 int ${name}_predict(${name}_state *s, const $real *u);
 $control_declaration
 /* Compiled with -D${NAME}_SELFTEST, repeat runs that Python recorded. Return 0 if the results are
- * Python's, and else the number of the first sample that differs. */
+ * Python's, and else the number of the first sample that differs; or -1 if they are, but a constant
+ * is not the design's. */
 int ${name}_selftest(void);
 """)
 

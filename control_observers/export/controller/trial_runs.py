@@ -16,8 +16,8 @@ from ...controller.servo import Servo
 from ...controller.step import Action, Sample, State, Step
 from ...numerics.angles import wrapped_at
 from ...numerics.dense import Array, split
-from ..selftest import Run, Runs, recorded_run
-from .design import private_copy
+from ..selftest import Rounding, Run, Runs, recorded_run, unrounded
+from .design import private_copy, with_constants
 
 #: Each run has this many samples. The first sensor misses the one below, and then they all do.
 SAMPLES = 8
@@ -95,9 +95,9 @@ class _Bench:
         for k in step.observer.angles.states.tolist():
             yield partial(self._wrapping_run, middle, k), partial(self._has_wrapped, k)
 
-    def replay(self, start: Array, given: Array) -> Array:
+    def replay(self, start: Array, given: Array, rounded: Rounding) -> Array:
         """Return ``[u, xhat]`` at each sample of a recorded run."""
-        actions = self._actions(self._step, start, lambda k, _: given[k], len(given))
+        actions = self._actions(self._step, start, lambda k, _: given[k], len(given), rounded)
         return np.array([np.append(each.u, self._step.reported(each.xhat)) for each in actions])
 
     def _small_run(self, u: Array, growth: float) -> _Trial:
@@ -134,7 +134,7 @@ class _Bench:
 
         # With no measurements, the observer runs on its model, and so is the plant.
         no_y = np.full(self._sizes[1], np.nan)
-        plant = self._start(true_x)
+        plant = self._start(step, true_x)
         rows: list[Array] = []
 
         def sense(k: int, latest: Array) -> Array:
@@ -156,9 +156,15 @@ class _Bench:
         return _Trial(start, np.array(rows), actions)
 
     def _actions(
-        self, step: Step, start: Array, given: Callable[[int, Array], Array], count: int
+        self,
+        exact: Step,
+        start: Array,
+        given: Callable[[int, Array], Array],
+        count: int,
+        rounded: Rounding = unrounded,
     ) -> list[Action]:
         """Take some samples as the stepper does. ``given`` has their number and the last input."""
+        step = _with_rounding(exact, rounded)
         guess, u = np.split(start, [len(step.point.x)])
         resumes = len(u) > 0 and np.isfinite(u).all()
         if not resumes:
@@ -166,7 +172,7 @@ class _Bench:
         elif step.limits:
             u = step.limits.clip(u)
         previous = u if step.limits and step.limits.rates else u[:0]
-        state = State(self._start(guess), np.zeros(step.law.order), previous)
+        state = State(self._start(step, guess), np.zeros(step.law.order), previous)
         actions = []
         for k in range(count):
             r, y, w = split(given(k, u), self._sizes)
@@ -176,13 +182,15 @@ class _Bench:
                 if step.law.error_gain is not None:
                     inverse = step.law.error_gain @ inverse
                 state = step.bumpless(state, sample, u, inverse)
+            # Each sample rounds afresh, so a bumpless start's terms no longer cancel exactly.
+            step = _with_rounding(exact, rounded)
+            state = State(*map(rounded, state))
             actions.append(step.control(state, sample))
             state = step.update(state, sample, actions[-1])
             u = actions[-1].u
         return actions
 
-    def _start(self, guess: Array) -> Array:
-        step = self._step
+    def _start(self, step: Step, guess: Array) -> Array:
         if step.observer.kind == "extended":
             return np.append(guess, self._first_z[len(guess) :])
         return step.observer.start(0.0, guess, None, step.point.u, self._servo.params)
@@ -207,6 +215,20 @@ class _Bench:
         if not (self._servo.has_matrices and step.wrapping is None):
             sizes = np.minimum(sizes, LARGEST_NONLINEAR * (1 + abs(self._rest)))
         return sizes
+
+
+def _with_rounding(step: Step, rounded: Rounding) -> Step:
+    """Return the step with its constants rounded, which rounds each term of each sum."""
+    if rounded is unrounded:
+        return step
+
+    def declare(label: str, values: Array, meaning: str) -> Array:
+        return rounded(values)
+
+    # The law takes off the operating point that the observer adds, and in float that loses digits.
+    # So each has its own rounding of it.
+    observer = with_constants(step, declare).observer
+    return replace(with_constants(step, declare), observer=observer)
 
 
 def _has_reached(bound: Array, trial: _Trial) -> bool:

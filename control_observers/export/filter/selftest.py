@@ -1,6 +1,5 @@
-"""A filter's ``NAME_selftest``: a checksum of its constants, and a run of the Python step."""
+"""A filter's ``NAME_selftest``: a run of the Python step."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from ...numerics.filtering.transforms import Extended
 from ...numerics.integrate import Integrator
 from ...numerics.precision import DOUBLE
 from ..c_text import Constants
-from ..selftest import Run, Runs, recorded_run, selftest_code
+from ..selftest import Rounding, Run, Runs, recorded_run, selftest_code, unrounded
 from . import templates as text
 from .parts import FilterParts
 
@@ -32,10 +31,6 @@ NEAR_THE_CUT = 0.01
 STEP_SHARE = 0.1
 #: A model that chatters, as dry friction does, is given up soon, so that the export stays quick.
 MOST_STIFF_STEPS = 1000
-#: The checksum counts each number's mantissa in so many parts, so 2 % moves it by about 40.
-MANTISSA_PARTS = 4096
-#: Where a double is a float, rounding may move a few numbers by one part.
-CHECKSUM_SLACK = 8
 
 
 def filter_selftest(
@@ -54,22 +49,10 @@ def filter_selftest(
     except (ValueError, ArithmeticError):  # the model is not defined along the run
         runs = Runs([], np.zeros(0, bool), False)
 
-    # No short run shows every entry: a small coupling, or a slow bias's noise, takes hours to tell.
-    words = set(re.findall(r"\w+", source))
-    used = {name: values for name, values in constants.values.items() if name in words}
-    checksum = text.CHECKSUM.substitute(
-        fields,
-        terms="".join(text.CHECKSUM_TERM.substitute(fields, constant=name) for name in used),
-        total=sum(_checksum(values, constants.real) for values in used.values()),
-        parts=MANTISSA_PARTS,
-        octave=MANTISSA_PARTS // 2,
-        slack=CHECKSUM_SLACK,
-    )
     fields = fields | {"step": "" if parts.model.dt else f", {constants.number(dt)}"}
     begin = text.TEST_BEGIN.substitute(fields)
     sample = text.TEST_SAMPLE.substitute(fields)
-    code = selftest_code(constants.prefix, constants.real, runs, begin, sample)
-    return checksum * bool(runs.runs) + code
+    return selftest_code(constants, source, runs, begin, sample)
 
 
 def _runs(parts: FilterParts, step: Filter, dt: float, real: str) -> Runs:
@@ -89,7 +72,8 @@ def _runs(parts: FilterParts, step: Filter, dt: float, real: str) -> Runs:
             raise ValueError("the filter refuses this sample")
         return step.predict(correction.estimate, t, dt, u)
 
-    def replay(start: Array, given: Array) -> Array:
+    def replay(start: Array, given: Array, rounded: Rounding) -> Array:
+        # Rounding inside a filter is far within the `SIGMA_TOLERANCE`, so none is added here.
         estimate = first(start)
         results = []
         for k, row in enumerate(given):
@@ -116,7 +100,7 @@ def _runs(parts: FilterParts, step: Filter, dt: float, real: str) -> Runs:
         row[: {GAP: p, GAP + 1: 1}.get(k, 0)] = np.nan
         estimate = advanced(estimate, k, row)
 
-    results = replay(start, given)
+    results = replay(start, given, unrounded)
     is_angle = np.isin(range(2 * n), step.state_angles)
     runs = Runs([], is_angle & (abs(results) > np.pi - NEAR_THE_CUT).any(axis=0), step.plant.linear)
     run = recorded_run(replay, start, given, runs, real)
@@ -140,12 +124,3 @@ def _short_step(parts: FilterParts) -> float:
         assert parts.linear is not None
         A = parts.linear.A
     return STEP_SHARE / max(float(abs(np.linalg.eigvals(A)).max()), 1.0)
-
-
-def _checksum(values: Array, real: str) -> int:
-    """Do as the C code: add up a signed logarithm of each number, in whole parts of an octave."""
-    values = values.astype(np.float32 if real == "float" else float)
-    values = values[np.isfinite(values)]
-    mantissas, exponents = np.frexp(abs(values))
-    logarithms = (mantissas * MANTISSA_PARTS).astype(int) + MANTISSA_PARTS // 2 * exponents
-    return int(np.where(values < 0, -logarithms, logarithms).sum())

@@ -258,41 +258,7 @@ CHECK_INPUT = Template("""\
         }
 """)
 
-CHECKSUM = Template("""
-#ifdef ${NAME}_SELFTEST
-/* Add up a signed logarithm of each number, in whole parts of an octave. */
-static long ${name}_checksum(const void *numbers, size_t size)
-{
-    long total = 0;
-    size_t at;
-    for (at = 0; at < size; at += sizeof($real)) {
-        $real value;
-        int exponent;
-        long logarithm;
-        memcpy(&value, (const char *)numbers + at, sizeof value);
-        if (!isfinite(value)) continue;
-        logarithm = (long)(frexp$f(fabs$f(value), &exponent) * $parts);
-        logarithm += ${octave}L * exponent;
-        total += value < 0 ? -logarithm : logarithm;
-    }
-    return total;
-}
-
-/* Tell whether the constants are still the design's. */
-static int ${name}_has_its_constants(void)
-{
-    long total = 0;
-$terms    return total >= ${total}L - $slack && total <= ${total}L + $slack;
-}
-#endif
-""")
-
-CHECKSUM_TERM = Template("""\
-    total += ${name}_checksum(&$constant, sizeof $constant);
-""")
-
 TEST_BEGIN = Template("""\
-        if (!${name}_has_its_constants()) return -1;
         ${name}_init(&s, 0);
         memset(s.root, 0, sizeof s.root);
         for (i = 0; i < $n; i++) {

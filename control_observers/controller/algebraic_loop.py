@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import warn
 from ..numerics.dense import Array, solve
-from ..numerics.staging import program_of, repeat
+from ..numerics.staging import named, program_of, repeat, section
 
 #: With limits, each way that the actuators can saturate is tried, so there may be only so many.
 MOST_COUPLED = 7
@@ -32,6 +32,11 @@ ILL_POSED = 1e-10
 
 Window = tuple[Array, Array] | None
 ADVICE = "Use a full-order observer in prediction form."
+#: What the C code says of its repeated blocks.
+TRIALS = (
+    "An algebraic loop: xhat depends on u through D, and u on xhat. To solve it, the estimate and\n"
+    "the control v are found above for a trial u, and below for a step in each input"
+)
 
 
 def solve_algebraic_loop(
@@ -46,15 +51,18 @@ def solve_algebraic_loop(
         return u
 
     def newton(now: _Iterate) -> _Iterate:
+        section(TRIALS, now.v)
         size = abs(now.u) + abs(now.v)
         if is_affine:  # any difference is exact, and a large one has the least round-off
             steps = 1 + size
         else:
             steps = DIFFERENCE * (size + DIFFERENCE * size.max() + LEAST_DIFFERENCE_SIZE)
+        named("trial_step", steps, "u")
         unit = np.eye(len(steps))
         columns = [(unsaturated(now.u + h * e) - now.v) / h for h, e in zip(steps, unit)]
-        gain = np.stack(columns, axis=1)
-        u = _solve_clipped(gain, now.v - gain @ now.u, window)
+        section("Solve the algebraic loop: u = sat(v + dv_du (u - trial u))", now.v)
+        gain = named("dv_du", np.stack(columns, axis=1), "u")
+        u = named("solved", _solve_clipped(gain, now.v - gain @ now.u, window), "u")
         return iterate(u, unsaturated(u), now.residual, now.count + 1)
 
     def iterate(u: Array, v: Array, earlier: Any, count: Any) -> _Iterate:

@@ -40,10 +40,18 @@ class Law:
 
     def control(self, r: Array, w: Array, xhat: Array, xi: Array) -> Array:
         """Return the unsaturated control."""
-        integral = "Ki xi" if self.error_gain is None else "the integral term"
-        section(f"Control: v = u_op + Kf r + Kw w - K (xhat - x_op) - {integral}", xhat)
+        equation = "Kf r + Kw w - K (xhat - x_op)"
+        if not self.order:
+            section(f"Control: v = u_op + {equation}", xhat)
+        else:
+            section(f"Feedback and feedforward: proportional = {equation}", xhat)
         feedback = named("K_xhat", product(self.K, xhat), "u")
-        return self.Kf @ r + self.Kw @ w - feedback - self.Ki @ xi
+        proportional = self.Kf @ r + self.Kw @ w - feedback
+        if self.order:
+            named("proportional", proportional, "u")
+            integral = "Ki xi" if self.error_gain is None else "integral"
+            section(f"Control: v = u_op + proportional - {integral}", xhat)
+        return proportional - self.Ki @ xi
 
     def inputs(self, u: Array, w: Array) -> Array:
         """Return the observer's known inputs, from those that are driven and the rest."""

@@ -296,7 +296,10 @@ class Step:
         def newton(now: tuple[Array, Any]) -> tuple[Array, Any]:
             xi, count = now
             v = self.unsaturated(sample, xhat, xi)
-            section("Set the integrators so that v = u: xi + inverse(Ki) (v - u)", v)
+            if self.law.error_gain is None:
+                section("Set the integrators so that v = u: xi + inverse(Ki) (v - u)", v)
+            else:
+                section("Set the integral term so that v = u: add v - u, as far as Ki reaches", v)
             return xi + Ki_inverse @ (v - u), count + 1
 
         first = newton((xi, 0))

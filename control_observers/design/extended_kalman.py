@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..arguments.labels import Labels
 from ..arguments.values import as_covariance
 from ..model.linearised import NoisyModel, nonlinear_noise_roles, require_noise_on_the_state
 from ..model.nonlinear_plant import NonlinearModel, Params
+from ..model.operating_point import OperatingPoint
 from ..model.signals import Angles, estimate_labels, state_spellings
 from ..numerics.angles import NO_ANGLES, wrapped_at
 from ..numerics.dense import Array, symmetric
@@ -21,7 +23,7 @@ from ..numerics.filtering.step import Filter
 from ..numerics.filtering.transforms import Extended, SensorNoise
 from ..numerics.riccati.equation import divide_by_covariance
 from ..numerics.staging import is_numeric
-from ..observer.dynamics import ObserverDynamics
+from ..observer.dynamics import Declare, ObserverDynamics
 from ..observer.nonlinear import NonlinearObserver
 from .gains.steady_state import linearised_steady_state, require_noisy_sensors
 
@@ -152,6 +154,7 @@ class _Extended(ObserverDynamics):
         self.noises = list(noises)
         self.noisy.precision = model.precision
         require_noisy_sensors(self.noisy.R, bool(model.dt))
+        self._sensor_noise = SensorNoise.of(root(self.noisy.R))
         if isinstance(P0, str):
             raise ValueError(
                 "A system's state cannot hold an infinite covariance, so P0 must be numbers. For "
@@ -170,6 +173,17 @@ class _Extended(ObserverDynamics):
             "noise_inputs": noisy.noise_inputs,
             "noises": self.noises,
         }
+
+    def with_constants(self, declare: Declare, point: OperatingPoint) -> ObserverDynamics:
+        other = copy.copy(self)
+        Q_root = declare("QN_root", self.noisy.Q_root, "QN = QN_root' QN_root")
+        other.noisy = self.noisy.using(Q_root=Q_root)
+        r, shared = self._sensor_noise
+        other._sensor_noise = SensorNoise(
+            declare("RN_sigma", r, "the square root of each variance in a diagonal RN"),
+            declare("RN_root", shared, "RN = RN_root' RN_root"),
+        )
+        return other
 
     def start(self, t: float, guess: Array, y: Array | None, u: Array, params: Params) -> Array:
         P = self.P0
@@ -201,7 +215,7 @@ class _Extended(ObserverDynamics):
             ordinary=True,
         )
         prior = Estimate(x, root(P, model.precision), np.zeros(len(y)))
-        noise = SensorNoise.of(root(noisy.R))
+        noise = self._sensor_noise
         correction = step.correct(prior, t, y, u, noise)
         # An exact sensor that tells nothing new gets no gain.
         while is_numeric(x) and correction.redundant.any():

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model.systems import require_name
 from ..numerics.dense import Array
+from ..numerics.integrate import ERRORS, NODES, WEIGHTS
 from ..numerics.precision import DOUBLE, SINGLE, Precision
 from ..numerics.staging import MOST_UNROLLED_ENTRIES
 from ..symbolic.program import Program
@@ -34,6 +35,14 @@ LARGEST_PLAIN = 1e7
 LONGEST_ENDING = 30
 #: A comment lists no more than this many numbers of one value.
 MOST_LISTED = 144
+#: The label and the meaning of each table that belongs to a method, by its bytes.
+METHOD_TABLES = {
+    NODES.tobytes(): ("runge_kutta_c", "Dormand and Prince's nodes: stage i is at c[i] h"),
+    WEIGHTS.tobytes(): ("runge_kutta_a", "Dormand and Prince's weights a[i][j], row by row"),
+    ERRORS.tobytes(): ("runge_kutta_e", "each stage's weight in the estimate of the error"),
+}
+#: The labels of the constants that are no part of a design.
+BOOKKEEPING = r"[a-z]_range|no_[a-z]|table_\d+|runge_kutta_[a-z]"
 
 
 class Constants:
@@ -55,6 +64,17 @@ class Constants:
     def used_in(self, code: str) -> str:
         """Return their definitions."""
         return "".join(self._definitions[name] for name in self.names_in(code))
+
+    def grouped(self, code: str) -> str:
+        """Do as `used_in`, with the design's values first and under their own heading."""
+        design = ""
+        others = ""
+        for name in self.names_in(code):
+            if re.fullmatch(BOOKKEEPING, name.removeprefix(f"{self.prefix}_")):
+                others += self._definitions[name]
+            else:
+                design += self._definitions[name]
+        return f"/* The design */\n{design}\n/* What the checks and the methods need */\n{others}"
 
     def array(self, label: str, values: Array | float, meaning: str = "") -> str:
         """Define a number, a vector or a matrix, with the digits that read back exactly."""
@@ -95,7 +115,9 @@ class Constants:
         """Return the name of a vector with some values, which is defined if none has them yet."""
         key = values.tobytes()
         if key not in self._tables:
-            self._tables[key] = self.array(f"table_{len(self._tables)}", values.ravel())
+            numbered = (f"table_{len(self._tables)}", "the fixed entries of an array in the step")
+            label, meaning = METHOD_TABLES.get(key, numbered)
+            self._tables[key] = self.array(label, values.ravel(), meaning)
         return self._tables[key]
 
     def mentions(self) -> str:
@@ -166,14 +188,23 @@ def period_macro(prefix: str, real: str, dt: float) -> str:
     return f"#define {prefix.upper()}_DT {value} /* the sample time; {unit} */\n"
 
 
-def index_enums(prefix: str, signals: Mapping[str, Sequence[str]]) -> str:
-    """Name the position of each signal. The keys are letters, such as X in ``NAME_X_ANGLE``."""
+def index_enums(prefix: str, signals: Mapping[str, Sequence[str]], aliases: bool = False) -> str:
+    """Name the position of each signal. The keys are letters, such as X in ``NAME_X_ANGLE``.
+
+    A label that C cannot spell, such as a Greek letter, is called by its position. With
+    ``aliases`` it also has the name that released filters gave it, such as ``NAME_X_``.
+    """
     text = ""
     for letter, labels in signals.items():
         # A default label such as x[0] has its letter already.
-        stems = [label.removeprefix(f"{letter.lower()}[") for label in labels]
-        names = c_names([f"{letter}_{stem}".upper() for stem in stems], letter)
-        entries = [f"{prefix.upper()}_{name} = {k}" for k, name in enumerate(names)]
+        stems = [label.removeprefix(f"{letter.lower()}[").upper() for label in labels]
+        names = c_names([f"{letter}_{stem}" for stem in stems], letter)
+        entries = []
+        for k, (stem, name) in enumerate(zip(stems, names)):
+            spellings = [name]
+            if not re.search("[A-Z0-9]", stem) and f"{letter}_{k}" not in names:
+                spellings = [f"{letter}_{k}", name] if aliases else [f"{letter}_{k}"]
+            entries += [f"{prefix.upper()}_{each} = {k}" for each in spellings]
         line = f"enum {{ {', '.join(entries)} }};\n"
         if len(line) > LONGEST_LINE:
             line = "enum {\n    " + ",\n    ".join(entries) + "\n};\n"

@@ -109,7 +109,8 @@ def initialised(settings: list[Setting], constants: Constants) -> str:
     text = ""
     for setting in settings:
         if setting.value.ndim:
-            table = constants.array(f"design_{setting.field}", setting.value.ravel())
+            meaning = f"what settings.{setting.field} starts as"
+            table = constants.array(f"design_{setting.field}", setting.value.ravel(), meaning)
             text += (
                 f"    for (i = 0; i < {setting.value.size}; i++) {setting.place}[i] = {table}[i];\n"
             )

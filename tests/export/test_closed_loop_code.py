@@ -366,3 +366,33 @@ def test_self_test_finds_an_edit_that_no_run_may_show(labels, tmp_path):
     source, count = re.subn(first_entry, r"\1 1.02f * \2", code.source)
     edited = co.CSource("unit", code.header, source)
     assert count and run_main(tmp_path, edited, "show(unit_selftest());", ["-DUNIT_SELFTEST"]) != 0
+
+
+def test_small_servo_has_no_numbered_name_and_each_block_once():
+    source = co.export_c(servo(), name="unit").source
+    assert not re.search(r"\b[vm]\d+\b", source)
+    assert source.count("/* Control:") == 1
+    assert source.index("unit_Ki_inverse") < source.index("unit_u_range")
+
+
+def test_observer_with_a_gain_explains_its_algebraic_loop_and_cites_no_controller():
+    plant = ct.ss(MOTOR.A, MOTOR.B, MOTOR.C, 0.1)
+    code = co.export_c(co.discrete_observer(plant, [0.5, 0.6], dt=DT, form="current"), K=[[4, 1]])
+    assert "Solve the algebraic loop" in code.source
+    assert "controller." not in code.source and "started;" not in code.header
+
+
+def test_extended_observer_names_its_noise_and_its_tables():
+    plant = ct.nlsys(lambda t, x, u, params: u - x**3, states=1, inputs=1, outputs=1)
+    source = co.export_c(co.extended_kalman_observer(plant, 4, 0.25, dt=DT, P0=1), name="m").source
+    for text in ("m_QN_root[1][1] = {{2.0}}", "m_RN_sigma[1] = {0.5}", "m_runge_kutta_a[49]"):
+        assert text in source
+
+
+def test_greek_labels_go_by_position_and_a_filter_keeps_its_released_names(tmp_path):
+    plant = ct.ss(MOTOR.A, MOTOR.B, MOTOR.C, 0, states=["θ", "ω"]).sample(DT)
+    header = co.export_c(co.discrete_observer(plant, [0.5, 0.6]), name="a").header
+    assert "enum { A_X_0 = 0, A_X_1 = 1 };" in header
+    code = co.export_c(co.kalman_stepper(plant, 1, 1, P0=1), name="a")
+    found = run_main(tmp_path, code, "show(A_X_0), show(A_X_1), show(A_X), show(A_X_);")
+    assert found.tolist() == [0, 1, 0, 1]

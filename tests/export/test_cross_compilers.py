@@ -115,6 +115,47 @@ def test_two_state_filter_leaves_most_of_an_uno_free(is_linear, most, tmp_path):
     assert sum(map(int, sizes.splitlines()[1].split()[:2])) <= most
 
 
+#: Each plant, and its servo's most flash on a Cortex-M4F and on an AVR: three times and twice
+#: that of a hand-written one.
+SMALL_SERVOS = {
+    "motor": (ct.ss([[0, 1], [0, -3]], [[0], [6]], [[1, 0]], 0), 900, 3616),
+    "cart and pole": (
+        ct.ss(
+            [[0, 0, 1, 0], [0, 0, 0, 1], [0, -1.73, -0.05, 0], [0, 17.3, 0.07, 0]],
+            [[0], [0], [0.94], [-1.41]],
+            np.eye(2, 4),
+            0,
+        ),
+        1512,
+        4308,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SMALL_SERVOS)
+def test_servo_takes_little_more_flash_than_one_written_by_hand(name, tmp_path):
+    plant, *most = SMALL_SERVOS[name]
+    observer = co.kalman_observer(plant, 1, 1e-2, dt=0.02, form="current")
+    Q = np.diag([*np.ones(plant.nstates), 0.01])
+    K = ct.dlqr(co.add_integrators(observer.plant, [0]), Q, 1)[0]
+    write(
+        co.servo_controller(observer, K, integral_action=[0], limits=(-12, 12)), "float", tmp_path
+    )
+    (tmp_path / "main.c").write_text(
+        '#include "unit.c"\nstatic unit_state s;\nfloat a[8], b[8];\n'
+        "void start(void) { unit_init(&s, 0); }\n"
+        "void step(const float *y, float *u) { unit_step(&s, u + 1, y, 0, u); }\n"
+        "int main(void) { start(); for (;;) step(a, b); }\n"
+    )
+    dropped = ["-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
+    bare = [*CORTEX, "-nostartfiles", "--specs=nano.specs", "-Wl,--entry=step,-u,start"]
+    targets = {"arm-none-eabi": bare, "avr": ["-mmcu=atmega328p", "-std=c99"]}
+    for (tools, flags), limit in zip(targets.items(), most):
+        build(f"{tools}-gcc", tmp_path, *flags, *dropped, "main.c", "-lm", "-o", "main.elf")
+        sizes = subprocess.check_output([f"{tools}-size", tmp_path / "main.elf"], text=True)
+        assert sum(map(int, sizes.splitlines()[1].split()[:2])) <= limit
+
+
 @pytest.mark.parametrize("dtype", ["float", "double"])
 def test_filter_selftest_links(dtype, tmp_path):
     write(SYSTEMS["linear"](), dtype, tmp_path)

@@ -85,10 +85,11 @@ class AntiWindup:
 
     def with_constants(self, declare: Declare, Ki: Array) -> "AntiWindup":
         """Return the method with what ``declare`` gives for its values, beside ``Ki``."""
-        inverses = [
-            declare(f"held_back_to_error{k or ''}", inverse, "an inverse of Ki")
-            for k, inverse in enumerate(self.inverses)
-        ]
+        inverses = []
+        for k, inverse in enumerate(self.inverses):
+            rows = np.flatnonzero(inverse.any(axis=0)).tolist()
+            meaning = f"for anti-windup, the inverse of the rows {rows} of Ki"
+            inverses.append(declare(f"held_back_to_error{k or ''}", inverse, meaning))
         other = replace(
             self,
             Ki=Ki,

@@ -101,7 +101,7 @@ class _Steps:
     def start(self, program: Program) -> None:
         file = self._file
         step = file.named_step(program)
-        guess = vector(program, "guess", len(step.point.x))
+        guess = named("guess", vector(program, "guess", len(step.point.x)), "x")
         file.write_state(program, "s->next.", file.start(step, guess))
         store(program, {"s->xhat": guess})
 
@@ -121,7 +121,7 @@ class _Steps:
             # What both branches below need is recorded before them, and so only once.
             xhat = step.estimate(state, sample, step.u0)
             if step.law.function is None:
-                step.unsaturated(sample, xhat, state.xi)
+                step.unsaturated(sample, xhat, np.zeros(len(state.xi)))
             declare = partial(file.constants.symbols, program)
             inverse = bumpless_inverse(self._servo, step.law, declare)
             before = state
@@ -132,7 +132,7 @@ class _Steps:
             section(f"After {file.name}_resume, go on from the input in s->u without a bump", y)
             mode = f"s->mode == {file.name.upper()}_RESUMING"
             xi = branch(program.leaf("named", mode, logical=True), bumpless, lambda: before.xi)
-            state = state._replace(xi=named("xi", xi, "xi"))
+            state = state._replace(xi=named(self._xi, xi, "xi"))
         action = step.control(state, sample)
         innovation = named("innovation", step.innovation(state, sample, action.u), "y")
 
@@ -142,7 +142,7 @@ class _Steps:
         acting = named("acting", acting, "u")
         following = step.update(state, sample, action.overridden(acting))
         z_change = file.change(program, state.z, following.z)
-        xi_change = named("xi_change", program.without_term(following.xi, state.xi), "xi")
+        xi_change = named(f"{self._xi}_change", program.without_term(following.xi, state.xi), "xi")
         if self._servo.has_matrices:
             # A linear state can fail only by growing. The next sample then sees it in these.
             is_unseen = np.logical_not(self._servo.law.K.any(axis=0))
@@ -162,14 +162,20 @@ class _Steps:
         file.write_state(program, "s->next.", following.z, file.summed)
 
         program.comment("Add each change by Kahan's sum, so that none is lost in rounding")
-        sums = [(f"{owner}z", f"{owner}low") for owner in ("before->", "s->next.", "s->latest.")]
+        owners = ("before->", "s->next.", "s->latest.")
+        sums = [(f"{owner}z", f"{owner}compensation") for owner in owners]
         add_compensated(program, np.concatenate([xi_change, z_change]), *sums)
+
+    @property
+    def _xi(self) -> str:
+        """What the integrators are called. With tunable gains they hold the term ``Ki xi``."""
+        return "xi" if self._file.step.law.error_gain is None else "integral"
 
     def _read(self, program: Program) -> State:
         """Return the state before the sample."""
         step = self._file.step
         program.comment("The state before this sample")
         z = self._file.read_state(program, "before->")
-        xi = named("kept_xi", vector(program, "before->z", step.law.order), "xi")
+        xi = named(f"kept_{self._xi}", vector(program, "before->z", step.law.order), "xi")
         count = len(step.u0) if step.limits and step.limits.rates else 0
         return State(z, xi, named("previous", vector(program, "before->previous", count), "u"))

@@ -22,7 +22,7 @@ $indices
 /* What the controller remembers from one sample to the next. It is private. */
 struct ${name}_memory {
     $real z[$room]; /* ${integrators}the observer's state */
-    $real low[$lows]; /* what rounding has so far left out of them */
+    $real compensation[$sums]; /* what rounding has so far left out of them */
 $previous$prediction$clock};
 
 ${settings_type}typedef struct {
@@ -103,7 +103,7 @@ static int ${name}_start(${name}_state *s, const $real *guess)
     for (i = 0; i < $nx; i++) {
         if (!(${name}_fabs(guess[i]) <= $largest)) return 1;
     }
-    for (i = 0; i < $lows; i++) s->next.z[i] = s->next.low[i] = 0;
+    for (i = 0; i < $sums; i++) s->next.z[i] = s->next.compensation[i] = 0;
 $start    s->mode = ${NAME}_STARTED;
     return 0;
 }

@@ -178,7 +178,9 @@ def bumpless_inverse(servo: Servo, law: Law, declare: Declare) -> Array:
     """Return the least change of the integrators of a `with_settings` law that lowers an input."""
     Ki = law.error_gain
     if Ki is None:
-        return declare("Ki_inverse", servo.Ki_inverse, "the pseudo-inverse of Ki")
+        return declare(
+            "Ki_inverse", servo.Ki_inverse, "for a bumpless start, the pseudo-inverse of Ki"
+        )
     m, count = Ki.shape
     if count >= m:
         return np.eye(m)

@@ -26,6 +26,10 @@ def observer_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str
     """Return the header and the source, with ``NAME_control`` if the law has actuators."""
     settings = as_settings(tunable, tunable_design(servo, with_limits=False), servo.params, name)
     file = SourceFile(servo, settings, name, real)
+    file.meanings = {
+        "K": "the K that export_c was given",
+        "Kf": "r enters as it is: u = r - K xhat",
+    }
     steps = _Steps(file)
     point = servo.point
     centres = [point.x, point.y, point.u, np.zeros(servo.law.Kf.shape[1])]
@@ -38,6 +42,7 @@ def observer_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str
     fields |= {"inputs": m, "input_room": max(m, 1)}
     fields["input_note"] = text.INPUT_IS_USED if steps.needs_input else text.INPUT_IS_NOT_USED
     fields["memory"] = file.filled(text.LINEAR_MEMORY if file.is_linear else text.CLOCK)
+    fields["memory"] += text.STARTED if file.keeps_prediction else ""
     fields["set_clock"] = "" if file.is_linear else text.SET_CLOCK
     fields["advance_clock"] = "" if file.is_linear else file.filled(text.ADVANCE_CLOCK)
     for key in ("start", "estimate", "advance", *["control"] * has_law):

@@ -22,7 +22,7 @@ $period#define ${NAME}_NX $nx /* estimates */
 $indices
 ${settings_type}typedef struct {
     $real z[$room]; /* the observer's state */
-    $real low[$lows]; /* what rounding has so far left out of it */
+    $real low[$sums]; /* Kahan's compensation: what rounding has so far left out of it */
 $memory
     $real y[$ny]; /* this sample's measurements */
     int present[$ny];
@@ -50,8 +50,8 @@ int ${name}_selftest(void);
 """)
 
 LINEAR_MEMORY = Template("""\
-    $real forecast[$ny]; /* what the model expects of y - D u */
-    int started; /* private */""")
+    $real forecast[$ny]; /* what the model expects of y - D u */""")
+STARTED = "\n    int started; /* private */"
 CLOCK = Template("    double time; /* the sum of the steps so far */")
 SET_CLOCK = "    s->time = 0;\n"
 ADVANCE_CLOCK = Template("    s->time = s->time + $tick;\n")

@@ -63,6 +63,8 @@ class SourceFile:
         self.name = name
         self.real = real
         self.constants = Constants(name, real)
+        #: What to say of some constants, by their labels, in place of the step's own words.
+        self.meanings: dict[str, str] = {}
         self.tracer: Tracer | None = None
         self._printer = Printer(
             name, real, self.constants.number, self.constants.table, True, LONGEST_SUM
@@ -81,7 +83,7 @@ class SourceFile:
         self.fields: dict[str, Any] = {"name": name, "NAME": name.upper(), "real": real}
         self.fields |= {f"n{key}": len(self.labels[key]) for key in "xryuw"}
         count = len(self.labels["xi"])
-        self.fields |= {"room": max(count + self.order, 1), "lows": max(count + self.summed, 1)}
+        self.fields |= {"room": max(count + self.order, 1), "sums": max(count + self.summed, 1)}
         self.fields["period"] = period_macro(name, real, servo.model.dt)
         self.fields["tick"] = Constants(name, "double").number(float(servo.model.dt))
         self.fields["settings_type"], self.fields["settings_field"] = declared(settings, name, real)
@@ -134,7 +136,7 @@ class SourceFile:
         """Return the `step` in the C type, with named constants in place of its numbers."""
 
         def declare(label: str, values: Any, meaning: str) -> Array:
-            return self.constants.symbols(program, label, values, meaning)
+            return self.constants.symbols(program, label, values, self.meanings.get(label, meaning))
 
         step = self.step
         observer = step.observer
@@ -147,11 +149,12 @@ class SourceFile:
         """Return the `named_step` and the parameters, with firmware's settings."""
         values = {}
         for setting in self.settings:
-            program.comment(f"The setting {setting.field}, which must be valid")
+            program.comment(f"The setting {setting.field}, which must not be NaN")
             values[setting.key] = named(f"tuned_{setting.field}", setting.read(program))
         params = self.servo.params | params_of(values)
         step = self.named_step(program)
         step, is_valid = with_settings(step, self.step, values, params, LARGEST[self.real])
+        program.comment("Refuse a huge gain, crossed limits, or rate limits that do not include 0")
         program.exit_if(np.logical_not(is_valid), REFUSED)
         return step, params
 
@@ -161,7 +164,10 @@ class SourceFile:
         A measurement that is not finite is missing, and any other such value is refused.
         """
         values = named(kind, vector(program, place, len(rest)), kind)
-        is_valid = abs(values - rest) <= self.constants.symbols(program, *self._range(kind))
+        distance = abs(values - rest)
+        if kind == "y":
+            named("distance", distance, kind)
+        is_valid = distance <= self.constants.symbols(program, *self._range(kind))
         if kind == "y":
             is_valid = np.logical_not(is_measured(values)) | is_valid
         if len(values):
@@ -226,7 +232,7 @@ class SourceFile:
             self.fields,
             fast_math=text.FAST_MATH,
             levels="" if self.is_linear else "\n" + precision_macros(self.name, self.real),
-            constants=self.constants.used_in(functions),
+            constants=self.constants.grouped(functions),
             helpers=self._printer.helpers(),
             functions=functions,
             selftest=selftest,
@@ -263,7 +269,7 @@ def add_compensated(
     Without that, a state that changes by less than its last digit in each sample would freeze.
     """
     size = len(change)
-    old, old_low, new, new_low, *kept = (
+    old, old_compensation, new, new_compensation, *kept = (
         program.argument(place, (size,)) for place in (*before, *following, *(latest or ()))
     )
     if size > MOST_UNROLLED_SUMS:
@@ -272,13 +278,13 @@ def add_compensated(
     for k in span(change, 0, size):
         ending = f"_{k}" if isinstance(k, int) else ""
         value = named(f"value{ending}", old[k])
-        low = named(f"low{ending}", old_low[k])
-        addend = named(f"addend{ending}", change[k] + low)
+        compensation = named(f"compensation{ending}", old_compensation[k])
+        addend = named(f"addend{ending}", change[k] + compensation)
         total = named(f"total{ending}", value + addend)
-        for array, entry in zip(kept, (value, low)):
+        for array, entry in zip(kept, (value, compensation)):
             array[k] = entry
         new[k] = total
-        new_low[k] = addend - (total - value)
+        new_compensation[k] = addend - (total - value)
 
 
 def require_finite(program: Program, *arrays: Array) -> None:

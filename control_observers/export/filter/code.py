@@ -129,7 +129,8 @@ def _header(parts: FilterParts, settings: list[Setting], fields: dict[str, Any])
     name = fields["name"]
     real = fields["real"]
     signals = {"y": model.sensors.labels, "u": model.inputs.labels, "xhat": model.states}
-    indices = index_enums(name, {"X": model.states, "Y": signals["y"], "U": signals["u"]})
+    letters = {"X": model.states, "Y": signals["y"], "U": signals["u"]}
+    indices = index_enums(name, letters, aliases=True)
     dt = model.dt or parts.period
     settings_type, settings_field = declared(settings, name, real)
     declarations = text.DECLARATIONS.substitute(

@@ -186,7 +186,7 @@ class Steps:
             call = f"{self._constants.prefix}_is_diffuse(s)"
             diffuse = named("is_diffuse", program.leaf("named", call, logical=True))
         streaks = np.zeros(p) if step.gate is None else read(state["streak"], "streak", "y")
-        estimate = Estimate(x, U, streaks, diffuse, low=read(state["low"], "low", "x"))
+        estimate = Estimate(x, U, streaks, diffuse, low=read(state["low"], "compensation", "x"))
 
         if which == "predict":
             dt = 1.0 if parts.model.dt else program.node("constant", (), "dt")

@@ -26,7 +26,7 @@ $indices
 ${settings_type}typedef struct {
     double time; /* the sum of the steps so far */
     $real x[$n]; /* the estimate */
-    $real low[$n]; /* what rounding has so far left out of x */
+    $real low[$n]; /* Kahan's compensation: what rounding has so far left out of x */
     $real root[$n * $n]; /* the covariance is root' root */
     int rejected[$ny]; /* whether the gate left out each of the latest readings */
     int missing[$ny]; /* for each sensor, the corrections in a row that had no reading of it */

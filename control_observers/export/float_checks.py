@@ -55,7 +55,7 @@ def check_rate_limits(limits: Limits, u0: Array, labels: Sequence[str]) -> None:
         spacings = np.spacing(largest.astype(np.float32))
     steps = abs(np.array([limits.rates.fall, limits.rates.rise])) * limits.rates.horizon
     least_steps = np.where(steps > 0, steps, np.inf).min(axis=0)  # a rate of zero is exact
-    for k in np.flatnonzero(spacings > RATE_TOLERANCE * least_steps):
+    for k in np.flatnonzero(spacings > RATE_TOLERANCE * least_steps).tolist():
         warn(
             f"In float, {labels[k]!r} moves in steps of {spacings[k]:.2g} near {largest[k]:g}, and "
             f"its rate limit allows {least_steps[k]:.2g} in a sample. So the input may move faster "

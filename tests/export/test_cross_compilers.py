@@ -115,8 +115,8 @@ def test_two_state_filter_leaves_most_of_an_uno_free(is_linear, most, tmp_path):
     assert sum(map(int, sizes.splitlines()[1].split()[:2])) <= most
 
 
-#: Each plant, and its servo's most flash on a Cortex-M4F and on an AVR: three times and twice
-#: that of a hand-written one.
+#: Each plant, and its servo's most flash on a Cortex-M4F and on an AVR: about three times and
+#: twice that of a hand-written one.
 SMALL_SERVOS = {
     "motor": (ct.ss([[0, 1], [0, -3]], [[0], [6]], [[1, 0]], 0), 900, 3616),
     "cart and pole": (

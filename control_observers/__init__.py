@@ -43,6 +43,7 @@ observer_controller        the compensator alone
 Analyse a design
 ----------------
 loop_analysis              gain margin, phase margin, delay and disk margins, gang of four
+loop_sweep                 the margins over a range of plants, or of several designs
 loop_transfer              the open loop, for Bode and Nyquist plots
 loop_recovery              how the margins recover as LTR's q grows
 compare_observers          speed against noise, for several observers
@@ -65,9 +66,11 @@ A discrete observer or controller also runs one sample at a time, through its ``
 
 from .analysis.comparison import ObserverComparison, compare_observers
 from .analysis.error_system import error_system
-from .analysis.loop_analysis import LoopAnalysis, loop_analysis
+from .analysis.loop_analysis import LoopAnalysis, loop_analysis, loop_transfer
 from .analysis.margins import Margins
 from .analysis.recovery import LoopRecovery, loop_recovery
+from .analysis.sweep import loop_sweep
+from .analysis.sweep_results import LoopSweep
 from .controller.stepper import ControllerStepper
 from .controller.system import (
     Controller,
@@ -107,8 +110,8 @@ from .export.c_source import CSource, export_c
 from .loop.closed_linear import ClosedLoop
 from .loop.closed_nonlinear import NonlinearClosedLoop
 from .loop.combine import combine_with_feedback
+from .loop.compensator import observer_controller
 from .loop.simulation.response import LoopResponse, loop_response
-from .loop.transfer import loop_transfer, observer_controller
 from .observer.linear import Observer
 from .observer.nonlinear import NonlinearObserver
 from .observer.stepper import Stepper
@@ -126,6 +129,7 @@ __all__ = [
     "LoopAnalysis",
     "LoopRecovery",
     "LoopResponse",
+    "LoopSweep",
     "Margins",
     "ModelFit",
     "NoiseFit",
@@ -160,6 +164,7 @@ __all__ = [
     "loop_analysis",
     "loop_recovery",
     "loop_response",
+    "loop_sweep",
     "loop_transfer",
     "ltr_observer",
     "luenberger_observer",

@@ -297,9 +297,9 @@ CASES = {
         settles_at(BOTH, [1, 0]),
     ),
     "design the observer with dt=": (
-        call(co.loop_analysis, MOTOR, observer=FULL, K=K, delay=0.02),
+        call(co.combine_with_feedback, MOTOR, observer=FULL, K=K, delay=0.02),
         {"observer": DISCRETE},
-        has_phase_margin(delayed(MOTOR, 0.1, 0.02), DISCRETE, K),
+        lambda loop: equals([0.1])([loop.dt]),
     ),
     "Pass the continuous plant": (
         call(co.loop_analysis, sys=SAMPLED, observer=SERVO, delay=0.02),

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..display.loop_plots import Mark
 from ..display.text import Report, Table
-from ..errors import warn
 from ..model.systems import Timebase, seconds_per_step, time_unit
-from ..numerics.dense import Array
-from ..numerics.frequency.crossover import critical_frequency
-from ..numerics.frequency.limits import Figures, Sweep
-from ..numerics.frequency.response import Response
+from ..numerics.frequency.limits import Figures, Limit, Sweep
+from ..numerics.frequency.response import Complementary
 
 #: A gain margin this near to 1 needs more than four digits to show how near.
 NEAR_ONE = 0.01
@@ -55,41 +51,30 @@ class Margins(Report):
     peak_sensitivity: float | None
     loops: dict[str, Margins]
     _dt: Timebase = field(default=0)
-    _complementary: tuple[Array, ...] = field(default=())
+    #: Where the phase margin, the lower gain limit and the upper one are taken.
+    _limits: tuple[Limit, ...] = field(default=(Limit(math.nan),) * 3)
 
     @property
     def crossover_frequency(self) -> float | None:
         """Where the phase margin is taken, in rad/s (rad/sample, if ``dt`` is True), or None."""
-        mark = self._phase_mark()
-        return None if mark is None else mark.frequency
+        return self._frequency(self._limits[0])
 
     @property
     def gain_limit_frequencies(self) -> tuple[float | None, float | None]:
         """Where the loop oscillates at each gain limit, in the same unit; None without a limit."""
-        low, high = self._gain_marks()
-        return (None if low is None else low.frequency, None if high is None else high.frequency)
+        return self._frequency(self._limits[1]), self._frequency(self._limits[2])
 
-    def _mark(self, factor: complex, text: str, symbol: str) -> Mark:
-        frequency = critical_frequency(self._complementary, bool(self._dt), factor)
-        value = -1 / (factor if frequency >= 0 else factor.conjugate())
-        return Mark(abs(frequency) / seconds_per_step(self._dt), value, text, symbol)
-
-    def _phase_mark(self) -> Mark | None:
-        if self.phase_margin is None or math.isinf(self.phase_margin):
-            return None
-        lag = cmath.exp(-1j * math.radians(self.phase_margin))
-        return self._mark(lag, f"phase margin {self.phase_margin:.3g} deg", "o")
-
-    def _gain_marks(self) -> list[Mark | None]:
-        return [
-            self._mark(limit, f"gain limit {_factor(limit)}", symbol)
-            if 0 < limit < math.inf
-            else None
-            for limit, symbol in zip(self.gain_limits or (0, math.inf), "v^")
-        ]
+    def _frequency(self, limit: Limit) -> float | None:
+        return None if limit.frequency is None else limit.frequency / seconds_per_step(self._dt)
 
     def _marks(self) -> list[Mark]:
-        return [mark for mark in (self._phase_mark(), *self._gain_marks()) if mark]
+        marks = []
+        for limit, symbol in zip(self._limits, "ov^"):
+            if (frequency := self._frequency(limit)) is not None:
+                text = f"phase margin {limit.size:.3g} deg"
+                text = text if symbol == "o" else f"gain limit {_factor(limit.size)}"
+                marks.append(Mark(frequency, limit.loop_value, text, symbol))
+        return marks
 
     def _tables(self) -> list[Table]:
         return margin_tables("Margins", {"": self})
@@ -113,29 +98,24 @@ class Margins(Report):
         return ["stable", *names, "disk margin", "peak sensitivity", *frequencies]
 
 
-def measure_margins(matrices: tuple[Array, ...], labels: Sequence[str], dt: Timebase) -> Margins:
-    """Return the margins of the loop with this complementary sensitivity."""
-    A, B, C, D = matrices
-    complementary = Response(A, B, C, D, bool(dt))
+def measure_margins(
+    complementary: Complementary, labels: Sequence[str], dt: Timebase
+) -> tuple[Margins, bool]:
+    """Return the margins of a loop, and whether its poles confirm them."""
     if not complementary.stable:
-        return Margins(False, None, None, None, None, None, {}, dt)
+        return Margins(False, None, None, None, None, None, {}, dt), True
 
-    def margins(figures: Figures, part: slice, loops: dict[str, Margins]) -> Margins:
-        limits, phase, delay, disk, sensitivity, confirmed = figures
-        if not confirmed:
-            warn(
-                "The margins could not be confirmed: the poles of the closed loop are too "
-                "sensitive for double precision. Use a smaller gain, or a slower observer."
-            )
+    def margins(figures: Figures, loops: dict[str, Margins]) -> Margins:
+        lower, upper, phase, delay, disk, sensitivity, _ = figures
         seconds = delay * seconds_per_step(dt)
-        T = (A, B[:, part], C[part], D[part, part])
-        return Margins(True, limits, phase, seconds, disk, sensitivity, loops, dt, T)
+        sizes = ((lower.size, upper.size), phase.size, seconds, disk, sensitivity)
+        return Margins(True, *sizes, loops, dt, (phase, lower, upper))
 
     sweep = Sweep(complementary)
     together = sweep.figures()
-    apart = [together] if len(labels) == 1 else map(sweep.figures, range(len(labels)))
-    loops = {labels[k]: margins(figures, slice(k, k + 1), {}) for k, figures in enumerate(apart)}
-    return margins(together, slice(None), loops)
+    apart = [together] if len(labels) == 1 else [sweep.figures(k) for k in range(len(labels))]
+    loops = {label: margins(figures, {}) for label, figures in zip(labels, apart)}
+    return margins(together, loops), all(figures.confirmed for figures in (together, *apart))
 
 
 def margin_tables(title: str, columns: dict[str, Margins]) -> list[Table]:

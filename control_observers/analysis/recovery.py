@@ -12,18 +12,20 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ..arguments.values import as_array
-from ..controller.feedforward import warn_of_idle_actuators
 from ..design.ltr import design_ltr, warn_unless_recoverable
-from ..display.loop_plots import recovery_plot
+from ..display.loop_plots import Units, recovery_plot
 from ..display.text import Report, Table
-from ..loop.setup import set_up
+from ..loop.assembly import Loop
 from ..model.noise import as_noisy_plant
 from ..numerics.dense import Array
 from ..numerics.frequency.norms import peak_gain
 from ..observer.linear import Observer
 from ..observer.parts import parts_of
+from .arguments import Design, checked_loop
 from .curves import loop_curves
-from .loop_analysis import STATE_FEEDBACK, LoopAnalysis, analyse, analyse_state_feedback
+from .linear_loop import LinearLoop
+from .loop_analysis import LoopAnalysis, analyse, said
+from .state_feedback import STATE_FEEDBACK
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,11 +52,22 @@ class LoopRecovery(Report):
     recovery_error: Array
     state_feedback: LoopAnalysis
 
-    def plot(self, *, ax: Any = None, **options: Any) -> ControlPlot:
+    def plot(
+        self,
+        *,
+        omega: ArrayLike | None = None,
+        dB: bool | None = None,
+        Hz: bool | None = None,
+        deg: bool | None = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> ControlPlot:
         """Draw the loop gain and Nyquist curve for each ``q``, and the margins against ``q``.
 
         Parameters
         ----------
+        omega, dB, Hz, deg : optional
+            As in `LoopAnalysis.plot`.
         ax : Axes or array of Axes, optional
             Four, or a single one for the loop gain alone.
         options : optional
@@ -64,11 +77,12 @@ class LoopRecovery(Report):
         -------
         control.ControlPlot
         """
-        cases = self._cases()
+        cases = {name: analysis._case() for name, analysis in self._cases().items()}
         target = self.state_feedback
         margins = np.array([[case.phase_margin, case.disk_margin] for case in self.analyses], float)
         targets = np.array([target.phase_margin, target.disk_margin], float)
-        return recovery_plot(loop_curves(cases, target._dt), self.q, margins, targets, ax, options)
+        curves = loop_curves(cases, omega, Units.of(dB, Hz, deg, target._dt is True))
+        return recovery_plot(curves, self.q, margins, targets, ax, options)
 
     def _cases(self) -> dict[str, LoopAnalysis]:
         swept = {f"q = {q:.4g}": analysis for q, analysis in zip(self.q, self.analyses)}
@@ -142,14 +156,13 @@ def loop_recovery(
     if sizes.ndim != 1 or sizes.size == 0:
         raise ControlDimension(f"q must be a list of numbers, but has shape {sizes.shape}.")
     observers = [design_ltr(plant, noise, size, form, None) for size in sizes]
-    first = set_up(sys, observers[0], K, 0, integral_action=integral_action).linear_loop()
-    first = first.undisturbed()
-    warn_of_idle_actuators(list(first.actuator_labels), first.law)
+    first = checked_loop(sys, Design(observers[0], K, integral_action)).controller
+    assert isinstance(first, Loop)
     loops = [replace(first, equations=parts_of(observer).equations) for observer in observers]
     warn_unless_recoverable(plant)
-    target = analyse_state_feedback(first)
+    analyses = [said(analyse(LinearLoop.of(loop), "input")) for loop in loops]
+    target = analyses[0].state_feedback
     assert target is not None  # there is no delay
-    analyses = [analyse(loop, "input", target) for loop in loops]
     errors = np.array([_recovery_error(analysis, target) for analysis in analyses])
     return LoopRecovery(sizes, observers, analyses, errors, target)
 

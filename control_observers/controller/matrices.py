@@ -11,6 +11,7 @@ from ..model.plant import LinearModel
 from ..model.signals import Angles
 from ..model.systems import Matrices
 from ..numerics.dense import Array, split
+from ..numerics.interconnection import selected
 from ..observer.dynamics import ObserverDynamics
 from ..observer.equations import Equations
 from ..observer.linear_dynamics import LinearDynamics
@@ -70,6 +71,13 @@ class Maps(NamedTuple):
         u = solve_linear_loop(self.loop_gain, self.unsaturated[:, :rest], why)
         advance = self.advance[:, :rest] + self.advance[:, rest:] @ u
         return advance[:, :order], advance[:, order:], u[:, :order], u[:, order:]
+
+
+def compensator_matrices(maps: Maps, law: Law) -> Matrices:
+    """Return the map from ``y`` to ``-u``, in the states ``[z; xi]``."""
+    closed = maps.closed()
+    sensors = range(law.Kf.shape[1], closed[1].shape[1] - len(law.undriven))
+    return selected(closed, list(range(len(law.actuators))), list(sensors), -1)
 
 
 class Limiter:

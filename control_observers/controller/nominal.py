@@ -9,10 +9,11 @@ from ..display.text import located
 from ..errors import warn
 from ..model.plant import LinearModel
 from ..numerics.dense import Array, eigenvalues
+from ..numerics.interconnection import in_feedback
 from ..numerics.poles import is_stable, stability_margin
 from ..numerics.scaling import balanced_norm
 from .law import Law
-from .matrices import law_on_columns, unit_signals
+from .matrices import Maps, compensator_matrices, law_on_columns, unit_signals
 from .step import Sample
 
 #: A pole is unstable if it is past the boundary by this fraction of the loop's speed, about the
@@ -21,6 +22,8 @@ UNSTABLE_RTOL = 1e-7
 UNSTABLE_ATOL = 1e-15
 #: This share of a continuous plant's speed counts too, for a loop with every pole near zero.
 PLANT_SPEED_SHARE = 1e-3
+#: Rounding has lost a loop if it changes its characteristic polynomial by this fraction.
+LOST_POLYNOMIAL = 1e-2
 
 
 def state_feedback_loop(
@@ -71,6 +74,33 @@ def warn_unless_stabilising(model: LinearModel, law: Law) -> None:
     warn(
         "K leaves the loop unstable on the observer's own model, at "
         f"{located(growing, model.discrete)}. {cause}"
+    )
+
+
+def warn_if_rounding_loses_the_loop(model: LinearModel, F: Array, law: Law, maps: Maps) -> None:
+    """Warn if the controller's matrices, joined to the model, have not the poles of the design.
+
+    By the separation principle those are the poles of state feedback, and of the observer's ``F``.
+    """
+    discrete = model.discrete
+    exact = np.append(eigenvalues(state_feedback_loop(model, law)[0]), eigenvalues(F))
+    if len(exact) == 0 or not is_stable(exact, discrete):
+        return
+    plant = model.undisturbed()
+    driven = (plant.A, plant.B[:, law.actuators], plant.C, plant.D[:, law.actuators])
+    found = eigenvalues(in_feedback(driven, compensator_matrices(maps, law))[0])
+    # A cluster of poles scatters in any coordinates, so compare the polynomials beside each pole.
+    points = discrete + abs(exact - discrete) * np.exp(0.5j)
+    logs = np.log((points[:, None] - found) / (points[:, None] - exact)).sum(axis=1)
+    if is_stable(found, discrete) and abs(np.expm1(logs)).max() <= LOST_POLYNOMIAL:
+        return
+    worst = located(found[[stability_margin(found, discrete).argmin()]], discrete)
+    outcome = "other poles" if is_stable(found, discrete) else f"a pole at {worst}"
+    warn(
+        "The gains are so large that rounding the compensator's matrices loses the loop: closed by "
+        f"python-control, it has {outcome}. combine_with_feedback and the margins of loop_analysis "
+        "are still right. For a compensator that can be built, keep the plant's fastest poles "
+        "among the observer's, or use kalman_observer."
     )
 
 

@@ -21,7 +21,9 @@ from ..numerics.dense import Array
 from ..observer import stored
 from ..observer.linear import Observer, require_discrete
 from ..observer.nonlinear import NonlinearObserver
+from ..observer.parts import parts_of
 from .build import build_servo
+from .nominal import warn_if_rounding_loses_the_loop
 from .servo import Servo
 from .step import Sample, State
 from .stepper import ControllerStepper
@@ -173,6 +175,9 @@ def servo_controller(
         angles=angles,
         operating_point=operating_point,
     )
+    if servo.has_matrices:
+        model, equations, *_ = parts_of(servo.observer)
+        warn_if_rounding_loses_the_loop(model, equations.F, servo.law, servo.maps)
     if servo.is_linear:
         return LinearController(servo, name)
     return NonlinearController(servo, name)

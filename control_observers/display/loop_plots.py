@@ -1,16 +1,18 @@
 """Plots of a loop: gain, phase, Nyquist curve, gang of four, poles and recovery."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import control as ct
 import numpy as np
 from control import ControlPlot
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..numerics.dense import Array
-from .canvas import GUIDE, REFERENCE, Options, draw
+from .canvas import GUIDE, REFERENCE, Options, draw, literal
 
 #: The panels of each kind of plot of the open loop.
 LOOP_PANELS = {"loop": ("gain", "nyquist"), "bode": ("gain", "phase"), "nyquist": ("nyquist",)}
@@ -33,6 +35,13 @@ MAX_CASES_WITH_ARROWS = 2
 GRID_END_TOLERANCE = 1e-9
 #: A pole plot that is zoomed in reaches this many times as far from z = 1 as any pole.
 ZOOM_MARGIN = 1.2
+#: Of a family of more loops than this, only the first and the last have a label.
+MOST_LABELLED = 8
+POLE_STYLES: dict[str, dict[str, Any]] = {
+    "controller": {"marker": "x", "markersize": 9, "markeredgewidth": 1.8},
+    "observer": {"marker": "s", "markersize": 9, "fillstyle": "none"},
+    "closed loop": {"marker": ".", "markersize": 5, "color": "k"},
+}
 
 
 class Mark(NamedTuple):
@@ -44,37 +53,95 @@ class Mark(NamedTuple):
     symbol: str
 
 
-class Curves(NamedTuple):
-    """Frequency responses: ``series[quantity][case]`` has a row for each frequency.
+class Units(NamedTuple):
+    """The units of a plot's axes."""
 
-    The last case is state feedback.
-    """
+    dB: bool
+    Hz: bool
+    deg: bool
+    per_sample: bool  #: whether time is counted in samples
+
+    @classmethod
+    def of(cls, dB: Any, Hz: Any, deg: Any, per_sample: bool) -> "Units":
+        """Check the keywords. None is python-control's default."""
+        choices = []
+        for name, value in {"dB": dB, "Hz": Hz, "deg": deg}.items():
+            if value not in (None, True, False):
+                raise TypeError(f"{name} must be True or False, not {value!r}.")
+            choices.append(bool(ct.config.defaults[f"freqplot.{name}"] if value is None else value))
+        return cls(choices[0], choices[1], choices[2], per_sample)
+
+    @property
+    def frequency(self) -> str:
+        """The unit of frequency."""
+        if self.per_sample:
+            return "cycles/sample" if self.Hz else "rad/sample"
+        return "Hz" if self.Hz else "rad/s"
+
+    @property
+    def angle(self) -> str:
+        """The unit of phase."""
+        return "deg" if self.deg else "rad"
+
+    @property
+    def per_degree(self) -> float:
+        """A degree, in the unit of phase."""
+        return 1.0 if self.deg else math.pi / 180
+
+    def of_frequency(self, omega: Any) -> Any:
+        """Convert from radians."""
+        return omega / math.tau if self.Hz else omega
+
+    def of_gain(self, gain: Any) -> Any:
+        """Convert from a factor."""
+        with np.errstate(divide="ignore"):
+            return 20 * np.log10(gain) if self.dB else gain
+
+
+class Curve(NamedTuple):
+    """One loop's frequency responses. Each quantity has a row for each frequency, in rad/s."""
 
     frequencies: Array
-    unit: str
-    series: dict[str, dict[str, Array]]
+    quantities: dict[str, Array]
+    is_reference: bool  #: whether the others are judged against it
+    label: str | None = None  #: by default, the name of its case
+    style: dict[str, Any] | None = None
+
+
+class Curves(NamedTuple):
+    """The loops of a plot, by name."""
+
+    cases: dict[str, Curve]
+    units: Units
     marks: Sequence[Mark] = ()  #: those of the first case
     alarm: str = ""
+    note: str = ""
+
+
+def family_colours(count: int) -> list[Any]:
+    """Return colours that show the order of some loops."""
+    return ["C0"] if count == 1 else list(colormaps["viridis"](np.linspace(0.1, 0.85, count)))
 
 
 def loop_plot(curves: Curves, kind: str, ax: Any, options: Options) -> ControlPlot:
     """Draw the panels of one kind of plot of the open loop."""
-    by_name = {"gain": _gain_panel, "phase": _phase_panel, "nyquist": _nyquist_panel}
+    by_name = {"gain": gain_panel, "phase": _phase_panel, "nyquist": nyquist_panel}
     panels = [partial(by_name[name], curves) for name in LOOP_PANELS[kind]]
+    texts: dict[str, Any] = {"alarm": curves.alarm, "note": curves.note}
     if kind == "bode":
-        return draw(panels, 1, ax, options, size=(6.4, 2.6), share_x=True, alarm=curves.alarm)
-    return draw(panels, len(panels), ax, options, size=(5.0, 4.0), alarm=curves.alarm)
+        return draw(panels, 1, ax, options, size=(6.4, 2.6), share_x=True, **texts)
+    return draw(panels, len(panels), ax, options, size=(5.0, 4.0), **texts)
 
 
 def gang_of_four_plot(curves: Curves, ax: Any, options: Options) -> ControlPlot:
     """Draw the magnitudes of the four closed-loop transfer functions."""
 
     def panel(member: str, axes: Axes) -> None:
-        _against_frequency(axes, curves, curves.series[member], "Magnitude")
-        axes.set(yscale="log", title=GANG_TITLES[member])
+        _magnitudes(axes, curves, member)
+        axes.set(title=GANG_TITLES[member])
 
     panels = [partial(panel, member) for member in GANG_TITLES]
-    return draw(panels, 2, ax, options, alarm=curves.alarm)
+    return draw(panels, 2, ax, options, alarm=curves.alarm, note=curves.note)
 
 
 def recovery_plot(
@@ -85,6 +152,8 @@ def recovery_plot(
     ``margins`` has a row for each ``q``. It and ``targets`` hold the phase and the disk margin.
     """
     order = np.argsort(q)
+    margins = margins * [curves.units.per_degree, 1]
+    targets = targets * [curves.units.per_degree, 1]
 
     def margin_panel(column: int, label: str, axes: Axes) -> None:
         if q.min() > 0:
@@ -96,36 +165,26 @@ def recovery_plot(
         axes.set(xlabel="Fictitious noise q", ylabel=label, ylim=(0, 1.05 * axes.get_ylim()[1]))
 
     panels = [
-        partial(_gain_panel, curves),
-        partial(_nyquist_panel, curves),
-        partial(margin_panel, 0, "Phase margin [deg]"),
+        partial(gain_panel, curves),
+        partial(nyquist_panel, curves),
+        partial(margin_panel, 0, f"Phase margin [{curves.units.angle}]"),
         partial(margin_panel, 1, "Disk margin"),
     ]
     return draw(panels, 2, ax, options)
 
 
 def pole_plot(
-    controller: Array,
-    observer: Array,
-    closed_loop: Array,
-    discrete: bool,
-    alarm: str,
-    ax: Any,
-    options: Options,
+    groups: dict[str, Array], discrete: bool, alarm: str, ax: Any, options: Options
 ) -> ControlPlot:
-    """Mark the poles of state feedback, of the observer, and of the loop that they make."""
-    groups: list[tuple[str, Array, dict[str, Any]]] = [
-        ("controller", controller, {"marker": "x", "markersize": 9, "markeredgewidth": 1.8}),
-        ("observer", observer, {"marker": "s", "markersize": 9, "fillstyle": "none"}),
-        ("closed loop", closed_loop, {"marker": ".", "markersize": 5, "color": "k"}),
-    ]
+    """Mark the poles of a closed loop, and any of its state feedback and its observer."""
 
     def panel(axes: Axes) -> None:
-        for label, poles, style in groups:
-            axes.plot(poles.real, poles.imag, linestyle="none", label=label, **style)
+        for label in filter(groups.__contains__, POLE_STYLES):
+            poles = groups[label]
+            axes.plot(poles.real, poles.imag, linestyle="none", label=label, **POLE_STYLES[label])
         if discrete:
             _draw_unit_circle(axes)
-            reach = ZOOM_MARGIN * abs(np.concatenate([controller, observer, closed_loop]) - 1).max()
+            reach = ZOOM_MARGIN * abs(np.concatenate(list(groups.values())) - 1).max()
             if 0 < reach < 1:  # after fast sampling, every pole is near z = 1
                 axes.set(xlim=(1 - reach, 1 + reach), ylim=(-reach, reach))
         else:
@@ -138,29 +197,36 @@ def pole_plot(
     return draw([panel], 1, ax, options, size=(5.6, 4.4))
 
 
-def _gain_panel(curves: Curves, axes: Axes) -> None:
-    gains = curves.series["gain"]
-    _against_frequency(axes, curves, gains, "Magnitude")
-    axes.axhline(1, **GUIDE)
+def gain_panel(curves: Curves, axes: Axes) -> None:
+    """Draw the loop gains."""
+    units = curves.units
+    _magnitudes(axes, curves, "gain")
+    axes.axhline(units.of_gain(1.0), **GUIDE)
     for mark in _marks_in_range(curves):
-        _draw_mark(axes, mark.frequency, abs(mark.value), mark, curves.unit)
-    title = "Loop gain: extreme singular values" if _is_multivariable(gains) else "Loop gain"
-    axes.set(yscale="log", title=title)
-    if min(values.min() for values in gains.values()) < LEAST_GAIN_SHOWN:
-        highest = max(1.0, *(values.max() for values in gains.values()))
-        axes.set_ylim(LEAST_GAIN_SHOWN, 3 * highest)
+        gain = units.of_gain(abs(mark.value))
+        _draw_mark(axes, units.of_frequency(mark.frequency), gain, mark, units)
+    is_multivariable = _is_multivariable(curves, "gain")
+    axes.set(title="Loop gain: extreme singular values" if is_multivariable else "Loop gain")
+    gains = [curve.quantities["gain"] for curve in curves.cases.values()]
+    if min(values.min() for values in gains) < LEAST_GAIN_SHOWN:
+        highest = max(1.0, *(values.max() for values in gains))
+        axes.set_ylim(units.of_gain(LEAST_GAIN_SHOWN), units.of_gain(3 * highest))
 
 
 def _phase_panel(curves: Curves, axes: Axes) -> None:
-    cases = curves.series["loci"]
-    phases = {name: _phase(loci) for name, loci in cases.items()}
-    _against_frequency(axes, curves, phases, "Phase [deg]")
-    axes.axhline(-180, **GUIDE)
-    first_case = next(iter(cases))
+    units = curves.units
+
+    def phase(loci: Array) -> Array:
+        return units.per_degree * _phase(loci)
+
+    _against_frequency(axes, curves, "loci", phase, f"Phase [{units.angle}]")
+    axes.axhline(-180 * units.per_degree, **GUIDE)
+    first = next(iter(curves.cases.values()))
+    loci = first.quantities["loci"]
     for mark in _marks_in_range(curves):
-        row = abs(curves.frequencies - mark.frequency).argmin()
-        column = abs(cases[first_case][row] - mark.value).argmin()
-        _draw_mark(axes, mark.frequency, phases[first_case][row, column], mark, curves.unit)
+        row = abs(first.frequencies - mark.frequency).argmin()
+        column = abs(loci[row] - mark.value).argmin()
+        _draw_mark(axes, units.of_frequency(mark.frequency), phase(loci)[row, column], mark, units)
 
 
 def _phase(loci: Array) -> Array:
@@ -172,20 +238,23 @@ def _phase(loci: Array) -> Array:
     return phase - 360 * np.round((at_crossover + 180) / 360)
 
 
-def _nyquist_panel(curves: Curves, axes: Axes) -> None:
-    cases = curves.series["loci"]
-    for (name, loci), style in zip(cases.items(), _case_styles(len(cases))):
+def nyquist_panel(curves: Curves, axes: Axes) -> None:
+    """Draw the Nyquist curves near -1."""
+    is_few = len(curves.cases) <= MAX_CASES_WITH_ARROWS
+    for label, curve, style in _styled(curves):
+        loci = curve.quantities["loci"]
         lines = axes.plot(loci.real, loci.imag, **style)
-        lines[0].set_label(name)
-        axes.plot(loci.real, -loci.imag, alpha=0.25, **style)  # the negative frequencies
-        if len(cases) <= MAX_CASES_WITH_ARROWS:
-            for locus in loci.T:
-                _draw_arrow(axes, locus, style["color"])
+        lines[0].set_label(label)
+        if len(curves.cases) <= MOST_LABELLED:
+            axes.plot(loci.real, -loci.imag, alpha=0.25, **style)  # the negative frequencies
+        for locus in loci.T if is_few else ():
+            _draw_arrow(axes, locus, style["color"])
     for mark in curves.marks:
-        _draw_mark(axes, mark.value.real, mark.value.imag, mark, curves.unit)
+        _draw_mark(axes, mark.value.real, mark.value.imag, mark, curves.units)
     axes.plot(-1, 0, "r+", markersize=10)
     _draw_unit_circle(axes)
-    subject = "Nyquist curves of the eigenvalues" if _is_multivariable(cases) else "Nyquist curve"
+    is_multivariable = _is_multivariable(curves, "loci")
+    subject = "Nyquist curves of the eigenvalues" if is_multivariable else "Nyquist curve"
     axes.set(
         xlim=(NYQUIST_CENTRE - NYQUIST_HALF_WIDTH, NYQUIST_CENTRE + NYQUIST_HALF_WIDTH),
         ylim=(-NYQUIST_HALF_HEIGHT, NYQUIST_HALF_HEIGHT),
@@ -195,18 +264,18 @@ def _nyquist_panel(curves: Curves, axes: Axes) -> None:
     )
 
 
-def _is_multivariable(cases: dict[str, Array]) -> bool:
-    return any(values.shape[1] > 1 for values in cases.values())
+def _is_multivariable(curves: Curves, quantity: str) -> bool:
+    return any(curve.quantities[quantity].shape[1] > 1 for curve in curves.cases.values())
 
 
 def _marks_in_range(curves: Curves) -> list[Mark]:
-    low = curves.frequencies[0]
-    high = curves.frequencies[-1] * (1 + GRID_END_TOLERANCE)
-    return [mark for mark in curves.marks if low <= mark.frequency <= high]
+    frequencies = next(iter(curves.cases.values())).frequencies
+    high = frequencies[-1] * (1 + GRID_END_TOLERANCE)
+    return [mark for mark in curves.marks if frequencies[0] <= mark.frequency <= high]
 
 
-def _draw_mark(axes: Axes, x: float, y: float, mark: Mark, unit: str) -> None:
-    label = f"{mark.text} at {mark.frequency:.3g} {unit}"
+def _draw_mark(axes: Axes, x: float, y: float, mark: Mark, units: Units) -> None:
+    label = f"{mark.text} at {units.of_frequency(mark.frequency):.3g} {units.frequency}"
     axes.scatter(x, y, 30, "C1", marker=mark.symbol, edgecolors="k", zorder=3, label=label)
 
 
@@ -229,17 +298,28 @@ def _draw_arrow(axes: Axes, locus: Array, colour: Any) -> None:
         axes.annotate("", (head.real, head.imag), (tail.real, tail.imag), arrowprops=arrow)
 
 
-def _against_frequency(axes: Axes, curves: Curves, cases: dict[str, Array], label: str) -> None:
-    for (name, values), style in zip(cases.items(), _case_styles(len(cases))):
-        lines = axes.semilogx(curves.frequencies, values, **style)
+def _magnitudes(axes: Axes, curves: Curves, quantity: str) -> None:
+    units = curves.units
+    _against_frequency(axes, curves, quantity, units.of_gain, "Magnitude" + " [dB]" * units.dB)
+    axes.set_yscale("linear" if units.dB else "log")
+
+
+def _against_frequency(
+    axes: Axes, curves: Curves, quantity: str, convert: Callable[[Array], Array], label: str
+) -> None:
+    for name, curve, style in _styled(curves):
+        frequencies = curves.units.of_frequency(curve.frequencies)
+        lines = axes.semilogx(frequencies, convert(curve.quantities[quantity]), **style)
         lines[0].set_label(name)
-    axes.set(xlabel=f"Frequency [{curves.unit}]", ylabel=label)
+    axes.set(xlabel=f"Frequency [{curves.units.frequency}]", ylabel=label)
 
 
-def _case_styles(count: int) -> list[dict[str, Any]]:
-    """Return a style for each case; the last, state feedback, is dashed."""
-    colours = ["C0"] if count == 2 else colormaps["viridis"](np.linspace(0.1, 0.85, count - 1))
-    return [*({"color": colour} for colour in colours), REFERENCE]
+def _styled(curves: Curves) -> Iterator[tuple[str, Curve, dict[str, Any]]]:
+    """Yield each loop with its label and its style; a reference is dashed."""
+    colours = iter(family_colours(sum(not curve.is_reference for curve in curves.cases.values())))
+    for name, curve in curves.cases.items():
+        usual = REFERENCE if curve.is_reference else {"color": next(colours)}
+        yield literal(name if curve.label is None else curve.label), curve, curve.style or usual
 
 
 def _draw_unit_circle(axes: Axes) -> None:

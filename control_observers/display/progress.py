@@ -12,13 +12,13 @@ INTERVAL = 0.2
 Progress = Callable[[float], None]
 
 
-def as_progress(progress: Any) -> Progress:
+def as_progress(progress: Any, verb: str = "Estimating") -> Progress:
     """Check ``progress=``, and return the function to call with the fraction done."""
     if callable(progress):
         return progress
     if progress not in (None, False, True):
         raise TypeError(f"progress must be True, False or a function, not {progress!r}.")
-    return _Printer() if progress else lambda fraction: None
+    return _Printer(verb) if progress else lambda fraction: None
 
 
 def part_of(progress: Progress, start: float, share: float) -> Progress:
@@ -27,7 +27,8 @@ def part_of(progress: Progress, start: float, share: float) -> Progress:
 
 
 class _Printer:
-    def __init__(self) -> None:
+    def __init__(self, verb: str) -> None:
+        self.verb = verb
         self.due = time.monotonic() + QUIET
         self.shown = False
 
@@ -35,7 +36,7 @@ class _Printer:
         finished = fraction >= 1
         if time.monotonic() >= self.due or (finished and self.shown):
             print(
-                f"\rEstimating: {fraction:4.0%}", end="\n" * finished, file=sys.stderr, flush=True
+                f"\r{self.verb}: {fraction:4.0%}", end="\n" * finished, file=sys.stderr, flush=True
             )
             self.due = time.monotonic() + INTERVAL
             self.shown = True

@@ -1,12 +1,14 @@
 """Numbers, lists and tables as text, for messages and summaries."""
 
 import html
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ..numerics.dense import Array
 
 MOST_ROWS = 24
+NOTE_WIDTH = 100
 CELL_STYLE = "text-align:left;padding-right:1.5em"
 
 
@@ -50,12 +52,14 @@ class Table:
 
     title: str
     rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()  #: sentences that go below the rows
 
     def text(self) -> str:
         """Lay the table out for a terminal."""
         widths = [max(map(len, column)) for column in zip(*self.rows)]
         lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows)
-        return "\n".join([self.title, *(f"  {line}" for line in lines if line)])
+        notes = [line for note in self.notes for line in textwrap.wrap(note, NOTE_WIDTH)]
+        return "\n".join([self.title, *(f"  {line}" for line in lines if line), *notes])
 
     def html(self) -> str:
         """Lay the table out for a notebook."""
@@ -64,7 +68,9 @@ class Table:
             tag = "td" if index else "th"
             cells = (f'<{tag} style="{CELL_STYLE}">{html.escape(c)}</{tag}>' for c in row)
             lines.append(f"<tr>{''.join(cells)}</tr>" if any(row) else "")
-        return "".join(lines) + "</table>"
+        return "".join(
+            [*lines, "</table>", *(f"<p>{html.escape(note)}</p>" for note in self.notes)]
+        )
 
 
 def history_table(title: str, times: Array, labels: Sequence[str], values: Array) -> Table:

@@ -55,8 +55,8 @@ class Hold:
             return cls(period, actuators)
         if not dt:
             raise ValueError(
-                "delay needs a discrete controller: design the observer with dt=. For a "
-                "continuous one, loop_analysis without delay gives the delay margin."
+                "Here delay needs a discrete controller: design the observer with dt=. Or put "
+                "control.pade in sys. loop_analysis takes the exact delay of a continuous loop."
             )
         samples = seconds / float(dt)
         if samples * len(actuators) > MAX_STATES:
@@ -86,6 +86,11 @@ class Hold:
         m = len(self.actuators)
         sampled = plant.sampled(self.period)
         past = m * self.kept
+        if past == 0:
+            B = sampled.B
+            return Driven(
+                sampled.A, B, B[:, self.actuators], plant.C, plant.D, plant.D[:, self.actuators]
+            )
         # Columns: x, the past commands from the newest on, and last this sample's command.
         commands = np.roll(np.eye(m + past), -m, axis=1).reshape(self.kept + 1, m, m + past)
         late = sampled.B[:, self.actuators]

@@ -99,8 +99,18 @@ class Setup:
             )
 
 
-def set_up(sys: Any, observer: Any, K: Any, delay: Any, **options: Any) -> Setup:
-    """Check a loop. ``options`` are those that a `Controller` has built in."""
+def set_up(
+    sys: Any,
+    observer: Any,
+    K: Any,
+    delay: Any,
+    checked: dict[Any, Servo] | None = None,
+    **options: Any,
+) -> Setup:
+    """Check a loop. ``options`` are those that a `Controller` has built in.
+
+    ``checked`` keeps the controller of an observer and a gain from one plant to the next.
+    """
     if isinstance(observer, Controller):
         servo = as_servo(observer, K, **options)
         plant, wiring = wire(sys, servo.model)
@@ -111,7 +121,11 @@ def set_up(sys: Any, observer: Any, K: Any, delay: Any, **options: Any) -> Setup
         point, own_point = _as_points(options.get("operating_point"), plant, wiring, model)
         outputs = plant.sensors.labels
         integrated = as_integrated(options.get("integral_action"), outputs, wiring.sensors)
-        servo = plain_servo(observer, K, integrated, options.get("feedfwd_gain"), own_point)
+        checked = {} if checked is None or own_point.given else checked
+        if (key := tuple(integrated)) not in checked:
+            Kf = options.get("feedfwd_gain")
+            checked[key] = plain_servo(observer, K, integrated, Kf, own_point)
+        servo = checked[key]
     sensed = _as_sensed(plant, wiring)
     is_carried_over = point is None
     undetermined: frozenset[str] = frozenset()
@@ -126,7 +140,12 @@ def set_up(sys: Any, observer: Any, K: Any, delay: Any, **options: Any) -> Setup
         )
     if point.given:
         warn_unless_equilibrium(sensed, point)
-    hold = Hold.of(delay, plant, wiring.dt, [wiring.inputs[i] for i in servo.law.actuators])
+    hold = Hold.of(
+        0 if delay is None else delay,
+        plant,
+        wiring.dt,
+        [wiring.inputs[i] for i in servo.law.actuators],
+    )
     return Setup(plant, servo, wiring, hold, point, undetermined)
 
 

@@ -65,8 +65,11 @@ def realised(sys: ct.TransferFunction, name: str) -> ct.StateSpace:
             "arithmetic on transfer functions, remove it with control.minreal."
         )
     matrices = entries[0].matrices if len(entries) == 1 else _joined(sys, entries, name)
+    # States of the output's size suit the estimates, in physical units, that a loop joins to them.
+    A, B, C, D = matrices
+    size = power_of_two(abs(C).max()) if C.any() else 1.0
     labels = {"inputs": sys.input_labels, "outputs": sys.output_labels}
-    system = state_space(matrices, sys.dt, **labels)
+    system = state_space((A, B * size, C / size, D), sys.dt, **labels)
     system.name = sys.name
     return system
 

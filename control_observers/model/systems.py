@@ -7,10 +7,10 @@ import control as ct
 import numpy as np
 
 from ..numerics.dense import Array
+from ..numerics.interconnection import Matrices as Matrices
 
 #: 0 for continuous time; True or the period for discrete time.
 Timebase: TypeAlias = float | bool
-Matrices: TypeAlias = tuple[Array, Array, Array, Array]
 
 #: Two periods that differ by less than this fraction are the same period, computed in two ways.
 PERIOD_TOLERANCE = 1e-9

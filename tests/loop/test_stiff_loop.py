@@ -24,6 +24,7 @@ def angle(plant, observer, limits=None):
     return co.loop_response(plant, controller, TIME, 1).outputs[0]
 
 
+@pytest.mark.filterwarnings("ignore:The gains are so large")
 @pytest.mark.parametrize("limits", [None, (-1e3, 1e3)])
 @pytest.mark.parametrize("last", [-1200, -R / L])
 def test_observer_that_starts_on_the_state_changes_nothing(last, limits):

@@ -6,10 +6,10 @@ matched anew, until it is so short that a change of side must be a crossing.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import brentq, linear_sum_assignment
 
 from ..dense import Array
 from .peaks import least_between
@@ -69,6 +69,9 @@ class Loci:
         self, level: Level, wanted: Level, start: Point, stop: Point, share: float
     ) -> Iterator[tuple[float, complex]]:
         """Yield the crossings in an interval that is ``share`` of a step of the grid."""
+        if len(start.values) == 1:
+            yield from self._of_one_locus(level, wanted, start, stop)
+            return
         values = np.array([start.values, _matched(start.values, stop.values)])
         height = level(values)
         matter = wanted(values).any(axis=0)
@@ -89,6 +92,25 @@ class Loci:
         points = [start, *(self.at(start.frequency + cut * width) for cut in cuts[1:-1]), stop]
         for i, length in enumerate(np.diff(cuts)):
             yield from self._within(level, wanted, points[i], points[i + 1], share * length)
+
+    def _of_one_locus(
+        self, level: Level, wanted: Level, start: Point, stop: Point
+    ) -> Iterator[tuple[float, complex]]:
+        """Do as `_within` where there is nothing to confuse, so that Brent's method serves."""
+        ends = {point.frequency: point.values[0] for point in (start, stop)}
+        if not any(wanted(value) for value in ends.values()):
+            return
+        on_line = [each for each in ends.items() if abs(level(each[1])) <= ON_LINE * abs(each[1])]
+        yield from on_line
+        if on_line or level(start.values[0]) * level(stop.values[0]) > 0:
+            return
+
+        def value_at(frequency: float) -> Any:
+            return ends[frequency] if frequency in ends else self._matrix_at(frequency)[0, 0]
+
+        width = stop.frequency - start.frequency
+        root = brentq(lambda w: level(value_at(w)), *ends, xtol=SHORT**2 * width)
+        yield root, value_at(root)
 
     def _nearest_approach(self, level: Level, index: int, branch: int) -> Point:
         """Return where a branch, or any that could be taken for it, comes nearest the line."""

@@ -1,5 +1,6 @@
 """The size of a matrix, plain or structured, and its peak over frequency."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,7 @@ CONTENDER = 0.95
 FLAT = 1e-9
 #: A maximum is located to this fraction of its interval, and so its height to the square of that.
 LOCATION_TOLERANCE = 1e-4
+MOST_PARABOLAS = 40
 #: Osborne's balancing makes this many sweeps. A squared norm counts as at least the next, so that
 #: a triangular matrix can be balanced too.
 BALANCING_SWEEPS = 5
@@ -35,9 +37,31 @@ def peak(grid: Array, sizes: Array, size_at: Callable[[float], Array | float]) -
         flat = np.ptp(sizes[max(k - 1, 0) : k + 2]) <= FLAT * best
         if sizes[k] > CONTENDER * best and not flat:
             around = grid[max(k - 1, 0) : k + 2]
-            top = least_between(lambda w: -size_at(w), around[0], around[-1])
-            best = max(best, float(size_at(top)))
+            if len(around) == 3:
+                top = _top(list(zip(around.tolist(), sizes[k - 1 : k + 2].tolist())), size_at)
+            else:
+                top = float(size_at(least_between(lambda w: -size_at(w), around[0], around[-1])))
+            best = max(best, top)
     return best
+
+
+def _top(points: list[tuple[float, float]], size_at: Callable[[float], Array | float]) -> float:
+    """Return the maximum between three points, of which the middle is highest, by parabolas."""
+    shortest = LOCATION_TOLERANCE * (points[2][0] - points[0][0])
+    for _ in range(MOST_PARABOLAS):
+        (a, size_a), (b, size_b), (c, size_c) = points
+        left = (b - a) * (size_b - size_c)
+        right = (c - b) * (size_b - size_a)
+        if left + right <= 0 or c - a <= 4 * shortest:
+            break
+        vertex = b + ((c - b) * right - (b - a) * left) / (2 * (left + right))
+        # A step that is too short tells nothing. A longer one into the wider side closes that in.
+        if abs(vertex - b) < shortest:
+            vertex = b + math.copysign(shortest, (c - b) - (b - a))
+        points = sorted([*points, (vertex, float(size_at(vertex)))])
+        middle = 1 if points[1][1] >= points[2][1] else 2
+        points = points[middle - 1 : middle + 2]
+    return points[1][1]
 
 
 def least_between(function: Callable[[float], Array | float], start: float, stop: float) -> float:
@@ -68,6 +92,8 @@ def structured_gain(M: Array) -> float:
 
 def structured_gains(stack: Array) -> Array:
     """Return mu wherever it might be the peak, and a bound below that peak elsewhere."""
+    if stack.shape[-1] == 1:
+        return gains(stack)
     stack = _balanced(stack)
     bounds = gains(stack)
     best = 0.0

@@ -1,0 +1,73 @@
+"""The loop that an observer is judged against: the same law, with the state measured."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..loop.assembly import Loop
+from ..loop.wiring import Wiring
+from ..model.plant import LinearModel
+from ..model.signals import Signals, distinct, indexed
+from ..numerics.frequency.measured import MeasuredPlant
+from ..observer.equations import Equations
+from .linear_loop import LinearLoop
+
+STATE_FEEDBACK = "state feedback"
+
+
+def state_feedback_of(analysed: LinearLoop) -> tuple[LinearLoop, str] | None:
+    """Return the loop with an observer of order zero, and its label; None if there is none.
+
+    The sensors are kept, for the integrators and the load. Where the true plant's states are not
+    known to be the model's, ``K`` is applied to the model.
+    """
+    loop = analysed.controller
+    if not isinstance(loop, Loop):
+        return None
+    S = loop.wiring.state_map  # the model's state is S times the true plant's
+    true = loop.plant
+    hold = loop.hold
+    delay = analysed.plant.delay if isinstance(analysed.plant, MeasuredPlant) else analysed.delay
+    label = STATE_FEEDBACK
+    inputs = hold.actuators
+    sensors = loop.wiring.sensors
+    if S is None or not loop.wiring.established or loop.wiring.unmatched(loop.model.states):
+        # A discrete model has no values between its samples.
+        if hold.fraction or (analysed.dt and not np.isclose(delay, round(delay))):
+            return None
+        true = loop.model.undisturbed()
+        hold = replace(hold, period=None)
+        label = f"{label} (model)"
+        S = np.eye(loop.model.nstates, true.nstates)
+        inputs = loop.law.actuators
+        sensors = list(range(len(true.C)))
+    n = true.nstates
+    m = len(inputs)
+    p = len(sensors)
+    states = tuple(indexed("x", n))
+    all_actuators = list(range(m))
+    plant = LinearModel(
+        true.A,
+        true.B[:, inputs],
+        np.vstack([true.C[sensors], np.eye(n)]),
+        np.vstack([true.D[sensors][:, inputs], np.zeros((n, m))]),
+        true.dt,
+        true.name,
+        states,
+        Signals.every(loop.actuator_labels),
+        Signals.every(distinct([*loop.model.sensors.labels, *states])),
+    )
+    model = plant.sampled(hold.period)
+    # The observer has no state, and its estimate is the last n measurements: xhat = [0 I] y.
+    equations = Equations.complete(
+        model,
+        F=np.zeros((0, 0)),
+        Gy=np.zeros((0, p + n)),
+        T=np.zeros((0, n)),
+        M=np.zeros((n, 0)),
+        N=np.eye(n, p + n, p),
+    )
+    wiring = Wiring(loop.wiring.dt, all_actuators, list(range(p + n)), np.eye(n))
+    law = replace(loop.law, K=loop.law.K @ S, Kw=np.zeros((m, 0)), actuators=all_actuators)
+    measured = Loop(plant, model, equations, wiring, law, replace(hold, actuators=all_actuators))
+    return LinearLoop.of(measured, round(delay) if analysed.dt else delay), label

@@ -146,9 +146,9 @@ def design_kalman(
     L = solution.gain
     P = solution.covariance
     if not plant.discrete:
-        return checked_observer(
-            plant, Equations.full_order(plant, L), Design(kind, L, covariance=P), name
-        )
+        joint = np.block([[noise.Q, noise.S], [noise.S.T, noise.R]])
+        design = Design(kind, L, covariance=P, noise=joint)
+        return checked_observer(plant, Equations.full_order(plant, L), design, name)
     Lf = noise.riccati(plant).filter_gain(P)
     # Joseph's form stays semidefinite where P - Lf C P would cancel.
     kept = np.eye(plant.nstates) - Lf @ plant.C

@@ -93,3 +93,5 @@ class Design:
     filtered_covariance: Array | None = None
     gamma: float | None = None
     leak: float | None = None  #: the error that unknown inputs leave, relative to the state
+    #: The spectral densities ``[[Q, S], [S', R]]`` of a continuous Kalman filter, to sample it by.
+    noise: Array | None = None

@@ -33,6 +33,7 @@ DESIGN_KEYS = {
     "filtered_covariance": "filtered_covariance",
     "gamma": "gamma",
     "leak": "leak",
+    "noise": "noise",
 }
 
 Labels = dict[str, list[str]]

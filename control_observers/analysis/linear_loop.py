@@ -13,6 +13,7 @@ import numpy as np
 from ..arguments.values import as_choice
 from ..controller.algebraic_loop import solve_linear_loop
 from ..controller.matrices import Maps, compensator_matrices
+from ..controller.regulator import free_states
 from ..loop.assembly import Assembly, Loop
 from ..model.systems import Timebase
 from ..numerics.dense import Array
@@ -28,6 +29,7 @@ from ..numerics.interconnection import (
     series,
     side_by_side,
 )
+from .free_modes import SplitResponse, split_response
 
 #: Up to this many whole samples of delay are states of the plant. More are ``z^-d``.
 MOST_DELAY_STATES = 8
@@ -45,6 +47,7 @@ class LinearLoop:
     actuators: tuple[str, ...]
     sensors: tuple[str, ...]
     delay: float = 0  #: in seconds; in a discrete loop, in whole samples
+    free: tuple[str, ...] = ()  #: the states that the design leaves to drift
 
     @classmethod
     def of(cls, loop: Loop, delay: float = 0) -> "LinearLoop":
@@ -53,7 +56,14 @@ class LinearLoop:
             delay = loop.hold.whole
             loop = replace(loop, hold=replace(loop.hold, whole=0))
         labels = (loop.actuator_labels, loop.model.sensors.labels)
-        return cls(loop.driven_part(), loop, loop.wiring.dt, *labels, delay)
+        return cls(
+            loop.driven_part(),
+            loop,
+            loop.wiring.dt,
+            *labels,
+            delay,
+            free_states(loop.model, loop.law),
+        )
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -140,9 +150,10 @@ class LinearLoop:
         discrete = bool(self.dt)
         if isinstance(self.plant, MeasuredPlant):
             return Measured(self.plant, self._compensator_response, signals)
+        T = self.split.broken_at(signals) if self.split else None
         if self.delay:
             return Delayed(self._undelayed_response, len(self.actuators), self.delay, signals)
-        return Response(*selected(self.undelayed, signals, signals, -1), discrete)
+        return T or Response(*selected(self.undelayed, signals, signals, -1), discrete)
 
     def closed_along(self, frequencies: Array) -> Array:
         """Return the stack of ``H``."""
@@ -197,7 +208,14 @@ class LinearLoop:
 
     @cached_property
     def _undelayed_response(self) -> Response:
-        return Response(*self.undelayed, bool(self.dt))
+        return self.split or Response(*self.undelayed, bool(self.dt))
+
+    @cached_property
+    def split(self) -> SplitResponse | None:
+        """`undelayed` with the `free` modes split off, if the true loop has them."""
+        if not self.free or isinstance(self.plant, MeasuredPlant):
+            return None
+        return split_response(self.undelayed, len(self.actuators), len(self.free), bool(self.dt))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -223,8 +223,12 @@ class LoopAnalysis(Margins):
     def _omission(self) -> str:
         left_out = getattr(self._loop.controller, "left_out", ())
         if not left_out or isinstance(self._loop.plant, MeasuredPlant):
-            return ""
-        return f" (left out as a disturbance: {listing(map(repr, left_out))})"
+            return self._free_note()
+        return f" (left out as a disturbance: {listing(map(repr, left_out))}){self._free_note()}"
+
+    def _free_note(self) -> str:
+        free = listing(map(repr, self._loop.free)) if self._loop.split else ""
+        return f" (left out as free to drift: {free})" if free else ""
 
     def _tables(self) -> list[Table]:
         note = ""
@@ -255,6 +259,8 @@ def loop_analysis(
 
     Actuator limits are left out. So are the states of `sys` that `add_disturbance_model` added, or
     that are labelled and placed like those, unless they grow exponentially; the result names them.
+    So is a free integrator on which neither a `servo_controller`'s law nor what it tracks depends,
+    such as the angle of a shaft under speed control.
 
     Parameters
     ----------

@@ -69,5 +69,7 @@ def state_feedback_of(analysed: LinearLoop) -> tuple[LinearLoop, str] | None:
     )
     wiring = Wiring(loop.wiring.dt, all_actuators, list(range(p + n)), np.eye(n))
     law = replace(loop.law, K=loop.law.K @ S, Kw=np.zeros((m, 0)), actuators=all_actuators)
+    law = replace(law, tracked=[])  # they were positions among the outputs of another model
     measured = Loop(plant, model, equations, wiring, law, replace(hold, actuators=all_actuators))
-    return LinearLoop.of(measured, round(delay) if analysed.dt else delay), label
+    result = LinearLoop.of(measured, round(delay) if analysed.dt else delay)
+    return replace(result, free=analysed.free), label

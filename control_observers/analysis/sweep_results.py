@@ -219,6 +219,7 @@ class LoopSweep(Report):
         verdict = f"{unstable} UNSTABLE" if unstable else "all stable"
         together = ", simultaneous in all loops" if len(first._signals) > 1 else ""
         title = f"Margins {first._place()}{together}: {plural(count, 'loop')}, {verdict}"
+        title += "".join(dict.fromkeys(each._free_note() for each in self.analyses))
 
         notes = [f"{len(rows)} of them are listed; to_pandas() has all."] * (len(rows) < count)
         for design, ranges in (self._ranges or {}).items():

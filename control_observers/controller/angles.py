@@ -24,6 +24,7 @@ from ..numerics.angles import wrapped
 from ..numerics.dense import Array
 from ..numerics.staging import named, section
 from .law import Law
+from .regulator import Regulator, free_states
 
 if TYPE_CHECKING:
     from .step import Step
@@ -158,8 +159,21 @@ def warn_of_long_ways(angles: Angles, law: Law, model: LinearModel | NonlinearMo
         if reads_an_angle and position in law.tracked and k not in angles.sensors:
             warn(
                 f"{model.sensors.labels[k]!r} reads the angle {model.states[seen[0]]!r}, but is "
-                "not among angles, so its readings and its reference will not wrap. Add it there."
+                "not among angles, so its readings and its reference will not wrap. Add it there, "
+                "in radians."
             )
+
+
+def warn_of_growing_states(model: LinearModel, law: Law, turns: tuple[Turn, ...]) -> None:
+    """Warn, for single precision, of a free state that grows and has no whole turns taken off."""
+    unwound = {model.states[k] for turn in turns for k in np.flatnonzero(turn.x)}
+    growing = [label for label in free_states(model, law) if label not in unwound]
+    if growing and Regulator(model, law.actuators, law.tracked).drifting().any():
+        warn(
+            f"At a constant reference {growing[0]!r} grows without bound, and in float it loses a "
+            "digit for each tenfold, which adds noise to the estimate. If it is an angle, name it "
+            "and its sensor in angles=. Otherwise, unless its travel is short, use dtype='double'."
+        )
 
 
 def _like(entries: list[float], array: Array) -> Array:

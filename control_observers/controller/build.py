@@ -10,10 +10,10 @@ from control import ControlDimension
 from ..arguments.ranges import as_range, as_rate_limits
 from ..arguments.values import as_array, as_choice, as_indices, as_matrix
 from ..errors import warn
+from ..model.angle_units import as_angles
 from ..model.nonlinear_plant import NonlinearModel, is_function
 from ..model.operating_point import OperatingPoint, warn_unless_equilibrium
 from ..model.plant import LinearModel
-from ..model.signals import Angles
 from ..numerics.dense import Array, eigenvalues
 from ..observer.parts import model_of
 from . import feedforward
@@ -28,6 +28,12 @@ from .servo import Servo
 
 #: A pole below this fraction of the fastest is at zero: a double one there scatters so far.
 ZERO_POLE = 1e-7
+ESTIMATE_THE_LOAD = (
+    "Track a sensor; or leave integral_action out, design the observer on "
+    "add_disturbance_model(sys), and pass cancel_disturbances=True to servo_controller. For a "
+    "speed whose angle is measured, that is integral action: it leaves no steady-state error, "
+    "even with a wrong model."
+)
 
 
 def plain_servo(
@@ -101,8 +107,10 @@ def build_servo(
     if linear and cancel and tracked is None:
         feedforward.warn_of_cancelled_offsets(linear)
 
-    servo = Servo(observer, law, point, angles=Angles.of(angles, model)).private_copy()
+    servo = Servo(observer, law, point, angles=as_angles(angles, model)).private_copy()
     warn_of_long_ways(servo.angles, law, model)
+    if linear and held:
+        feedforward.check_drift(servo, linear, held)
     if unit:
         servo = replace(servo, law=feedforward.with_unit_gain(servo))
     servo = _limited(servo, limits, rate_limits, method)
@@ -136,7 +144,7 @@ def as_integrated(value: Any, outputs: Sequence[str], measured: Sequence[int]) -
         if index not in measured:
             raise ValueError(
                 f"integral_action: output {outputs[index]!r} is not among the observer's "
-                "sensors, and only a measured output can be integrated."
+                f"sensors, and only a measured output can be integrated. {ESTIMATE_THE_LOAD}"
             )
     return [measured.index(index) for index in chosen]
 
@@ -187,10 +195,11 @@ def _as_tracked(
         sensors = [index for index in following if index in measured]
         chosen = sensors if has_feedforward and sensors else following
         integral_action = [[*outputs, *model.states][index] for index in chosen]
-        for index in (index for index in chosen if index >= len(outputs)):
+    for item in np.ravel(np.array(integral_action, object)):
+        if isinstance(item, str) and item in model.states and item not in outputs:
             raise ValueError(
-                f"integral_action: {model.states[index - len(outputs)]!r} is a state, and only a "
-                "measured output can be integrated. Track a sensor, or use cancel_disturbances."
+                f"integral_action: {item!r} is a state, and only a measured output can be "
+                f"integrated. {ESTIMATE_THE_LOAD}"
             )
     integrated = as_integrated(integral_action, outputs, measured)
     for index in integrated:

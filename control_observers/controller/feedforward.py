@@ -14,7 +14,9 @@ from .servo import Servo
 
 def with_cancelling(model: LinearModel, law: Law) -> Law:
     """Return the law that cancels the model's disturbance states, and its measured loads."""
-    regulator = Regulator(model, law.actuators, law.tracked or list(model.sensors.positions))
+    fed_back = law.K if law.function is None else np.eye(model.nstates)  # a function may use any
+    held = law.tracked or list(model.sensors.positions)
+    regulator = Regulator(model, law.actuators, held, fed_back)
     K = law.K[:, : model.nstates - model.disturbances]
     if model.disturbances:
         law = replace(law, disturbance_target=regulator.disturbance_target())
@@ -40,7 +42,7 @@ def with_unit_gain(servo: Servo) -> Law:
     used = ~slopes.idle()
     try:
         actuators = np.array(law.actuators)[used].tolist()
-        Nx, Nu = Regulator(model, actuators, law.tracked).reference_target()
+        Nx, Nu = Regulator(model, actuators, law.tracked, slopes.K).reference_target()
         Nu = identity[:, used] @ Nu
     except ValueError:
         Nx, Nu = Regulator(model, law.actuators, law.tracked).reference_target()
@@ -51,6 +53,32 @@ def with_unit_gain(servo: Servo) -> Law:
         return replace(law, Kf=np.linalg.solve(slopes.Kf, Nu + slopes.K[:, : len(Nx)] @ Nx))
     except np.linalg.LinAlgError:
         raise ValueError("feedfwd_gain='unit' needs a function K that depends on r.") from None
+
+
+def check_drift(servo: Servo, model: LinearModel, held: list[int]) -> None:
+    """Refuse a law that feeds back a state which must drift, as an angle does at a set speed."""
+    regulator = Regulator(model, servo.law.actuators, held)
+    V, main = regulator.free
+    if not (main and regulator.drifting().any()):
+        return
+    n = len(V)
+    tracked = model.rows_of(held)[:, :n]
+    ignored = Regulator(model, servo.law.actuators, held, servo.linear_law.K).free[1]
+    if len(ignored) < len(main):
+        fed_back = named("state", [model.states[k] for k in main if k not in ignored])
+        raise ValueError(
+            f"The tracked signals cannot be held at a reference while K feeds back the {fed_back}, "
+            "which must then keep moving: through it the loop has a zero at s = 0 (z = 1). Design "
+            "K on the plant without it, and give it a zero gain; cancel_disturbances removes the "
+            "error from a load. Or track it too, along a profile, with a matrix as feedfwd_gain."
+        )
+    is_moving = (tracked @ servo.point.x[:n])[regulator.drifting()].any()
+    if is_moving and isinstance(servo.model, LinearModel):
+        warn(
+            f"At operating_point the {named('state', [model.states[k] for k in main])} seems to "
+            "keep moving, and a linear observer takes it to be at rest there, so the estimate "
+            "will be off. Leave operating_point out, or use a nonlinear observer."
+        )
 
 
 def warn_of_idle_actuators(

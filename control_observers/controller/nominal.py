@@ -7,6 +7,7 @@ import numpy as np
 
 from ..display.text import located
 from ..errors import warn
+from ..model.free_modes import free_modes
 from ..model.plant import LinearModel
 from ..numerics.dense import Array, eigenvalues
 from ..numerics.interconnection import in_feedback
@@ -14,6 +15,7 @@ from ..numerics.poles import is_stable, stability_margin
 from ..numerics.scaling import balanced_norm
 from .law import Law
 from .matrices import Maps, compensator_matrices, law_on_columns, unit_signals
+from .regulator import free_states
 from .step import Sample
 
 #: A pole is unstable if it is past the boundary by this fraction of the loop's speed, about the
@@ -47,7 +49,9 @@ def states_at_rest(model: LinearModel, law: Law) -> dict[int, Array]:
     """Return, for each state that is not tracked, the map from ``r`` to where it comes to rest."""
     is_tracked = model.rows_of(law.tracked)[:, : model.nstates].any(axis=0)
     A, B = state_feedback_loop(model, law)
-    at_rest = np.linalg.lstsq(model.discrete * np.eye(len(A)) - A, B, rcond=None)[0]
+    drifts = free_modes(A, A[:0], model.discrete)[0]  # a free angle does not come to rest
+    matrix = np.hstack([model.discrete * np.eye(len(A)) - A, drifts])
+    at_rest = np.linalg.lstsq(matrix, B, rcond=None)[0]
     untracked = np.flatnonzero(~is_tracked)
     return {k: at_rest[k] for k in untracked.tolist() if k < model.nstates - model.disturbances}
 
@@ -84,7 +88,7 @@ def warn_if_rounding_loses_the_loop(model: LinearModel, F: Array, law: Law, maps
     """
     discrete = model.discrete
     exact = np.append(eigenvalues(state_feedback_loop(model, law)[0]), eigenvalues(F))
-    if len(exact) == 0 or not is_stable(exact, discrete):
+    if len(exact) == 0 or not is_stable(exact, discrete) or free_states(model, law):
         return
     plant = model.undisturbed()
     driven = (plant.A, plant.B[:, law.actuators], plant.C, plant.D[:, law.actuators])

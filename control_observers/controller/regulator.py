@@ -5,15 +5,20 @@ For a reference, a load or a disturbance mode at ``s``, the steady-state target 
     [[A - s I, B], [C, D]] [Nx; Nu] = right-hand side
 
 with ``C`` and ``D`` for the tracked outputs. A constant has ``s = 0``, or ``z = 1``.
+
+Some states may be free: an angle, if only its speed is tracked. They need not come to rest, so the
+equations for the state then have to hold only up to a drift along those modes.
 """
 
 import numpy as np
 from scipy import linalg
 
 from ..display.text import located, named, plural
+from ..model.free_modes import free_modes
 from ..model.plant import LinearModel
 from ..numerics.dense import Array
 from ..numerics.scaling import best_scale, row_scale
+from .law import Law
 
 #: A diagonal entry that is below this fraction of the mode taken from it is round-off.
 DIAGONAL_ROUND_OFF = 1e-15
@@ -23,10 +28,30 @@ RANK_TOLERANCE = 1e-12
 SOLVED = 1e-7
 
 
-class Regulator:
-    """A model, some of its inputs, and the outputs or states that they are to hold."""
+def free_states(model: LinearModel, law: Law) -> tuple[str, ...]:
+    """Name the states that may drift, since neither the law nor what it tracks depends on them.
 
-    def __init__(self, model: LinearModel, actuators: list[int], tracked: list[int]) -> None:
+    A law that tracks nothing has none: it is a regulator, and must bring every state to rest.
+    """
+    if not law.tracked:
+        return ()
+    n = model.nstates - model.disturbances
+    A = model.A[:n, :n]
+    K = law.K[:, :n]
+    tracked = model.rows_of(law.tracked)[:, :n]
+    main = free_modes(A, np.vstack([K, tracked]), model.discrete)[1]
+    return tuple(model.states[k] for k in main)
+
+
+class Regulator:
+    """A model, some of its inputs, and the outputs or states that they are to hold.
+
+    A mode that ``K`` feeds back is not free to drift.
+    """
+
+    def __init__(
+        self, model: LinearModel, actuators: list[int], tracked: list[int], K: Array | None = None
+    ) -> None:
         n = model.nstates
         self.model = model
         self.n = n - model.disturbances
@@ -36,6 +61,18 @@ class Regulator:
         labels = [*model.sensors.among(model.unmeasured), *model.states]
         self._outputs = named("output", [labels[index] for index in tracked])
         self._counts = len(tracked), len(actuators)
+        A = model.A[: self.n, : self.n]
+        seen = self._matrix[self.n :, : self.n]
+        if K is not None:
+            seen = np.vstack([seen, K[:, : self.n]])
+        #: The free modes, and the main state of each.
+        self.free = free_modes(A, seen, model.discrete)
+
+    def drifting(self) -> Array:
+        """Mark the references that cannot be held with every state at rest."""
+        point = float(self.model.discrete)
+        units = np.eye(len(self._matrix))[self.n :, :, None]
+        return np.array([self._solve_with(self._matrix, point, unit) is None for unit in units])
 
     def reference_target(self) -> tuple[Array, Array]:
         """Return ``Nx`` and ``Nu``, which hold each tracked output at 1 and the rest at 0."""
@@ -78,9 +115,20 @@ class Regulator:
         return (N @ basis.conj().T).real / scale
 
     def _solve(self, point: complex, right_side: Array) -> Array | None:
-        """Solve with the plant's system matrix at a point, in scaled units; None if impossible."""
+        """Solve at a point, with a drift of the free modes if need be; None if impossible."""
+        N = self._solve_with(self._matrix, point, right_side)
+        V = self.free[0]
+        if N is not None or V.size == 0:
+            return N
+        # Each drift is one more unknown, like an input that enters along its mode.
+        drifts = np.pad(V, [(0, len(self._matrix) - self.n), (0, 0)])
+        N = self._solve_with(np.hstack([self._matrix, drifts]), point, right_side)
+        return None if N is None else N[: -V.shape[1]]
+
+    def _solve_with(self, matrix: Array, point: complex, right_side: Array) -> Array | None:
+        """Solve with a system matrix at a point, in scaled units; None if impossible."""
         n = self.n
-        matrix = self._matrix.astype(complex)
+        matrix = matrix.astype(complex)
         matrix[:n, :n] -= point * np.eye(n)
         # What is left of the diagonal after taking a mode from it may be only rounding.
         matrix[:n, :n][np.diag(abs(matrix.diagonal()[:n]) < DIAGONAL_ROUND_OFF * abs(point))] = 0

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments.values import as_matrix
 from ..errors import warn
+from ..model.angle_units import as_angles
 from ..model.nonlinear_plant import NonlinearModel, Params, as_model, evaluate, is_function
 from ..model.operating_point import OperatingPoint
 from ..model.signals import Angles, estimate_labels, indexed
@@ -118,7 +119,7 @@ def nonlinear_observer(
     elif not is_function(gain):
         gain = as_matrix(gain, "gain", model.states, model.sensors.labels, "states by sensors")
         _warn_of_a_continuous_gain(model, gain)
-    dynamics = _Corrected(model, gain, filter_gain, quantizer, Angles.of(angles, model).as_lists())
+    dynamics = _Corrected(model, gain, filter_gain, quantizer, as_angles(angles, model).as_lists())
     states = indexed("z", len(model.states)) if dynamics.direct else estimate_labels(model.states)
     return NonlinearObserver(model, dynamics, states, name)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments.labels import Labels
 from ..arguments.values import as_covariance
+from ..model.angle_units import as_angles
 from ..model.linearised import NoisyModel, nonlinear_noise_roles, require_noise_on_the_state
 from ..model.nonlinear_plant import NonlinearModel, Params
 from ..model.operating_point import OperatingPoint
@@ -122,7 +123,7 @@ def extended_kalman_observer(
     model, positions, noises = nonlinear_noise_roles(sys, G, sensors, noise_inputs, unknown_inputs)
     require_noise_on_the_state(model, positions)
     model = model.sampled(dt)
-    wrapping = Angles.of(angles, model).as_lists()
+    wrapping = as_angles(angles, model).as_lists()
     dynamics = _Extended(model, QN, RN, G, P0, jacobians, wrapping, positions, noises)
     n = len(model.states)
     dynamics.noisy.warn_if_noise_is_lost(0.0, np.zeros(n), np.zeros(len(model.inputs)))

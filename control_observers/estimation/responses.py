@@ -15,10 +15,10 @@ from ..arguments.values import as_choice
 from ..display.progress import as_progress
 from ..display.text import listing, named
 from ..errors import warn
+from ..model.angle_units import as_angles
 from ..model.nonlinear_plant import as_params
 from ..model.operating_point import OperatingPoint, as_guess
 from ..model.recording import Recording
-from ..model.signals import Angles
 from ..numerics.dense import Array
 from ..observer.linear import Observer
 from ..observer.nonlinear import NonlinearObserver
@@ -99,7 +99,7 @@ def observer_response(
     labels = [observer.output_labels, model.states]
     guess = as_guess(initial_estimate, "initial_estimate", labels, point.x)
     record = Recording.of(model, timepts, measurements, inputs, rest=point.u)
-    wrapping = Angles.of(angles, model)
+    wrapping = as_angles(angles, model)
     report = as_progress(progress)
     with np.errstate(all="ignore"):
         if isinstance(observer, NonlinearObserver):

@@ -11,6 +11,7 @@ from scipy import linalg
 from ...arguments.values import as_choice, as_covariance, as_matrix
 from ...design.gains.steady_state import linearised_steady_state, solve_steady_state
 from ...errors import warn
+from ...model.angle_units import as_angles
 from ...model.encoding import restored_fields, stored_fields
 from ...model.linearised import NoisyModel, nonlinear_noise_roles, require_noise_on_the_state
 from ...model.noise import (
@@ -120,7 +121,7 @@ class FilterModel:
             model, noise_fields = _linear(sys, **noise)
             limits = as_state_bounds(bounds, model.states)
         point = OperatingPoint.of(operating_point, model)
-        wrapping = Angles.of(angles, model)
+        wrapping = as_angles(angles, model)
         if isinstance(model, NonlinearModel):
             model = point.applied_to(model)
         for k in wrapping.states:

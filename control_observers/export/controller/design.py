@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...controller.algebraic_loop import solve_linear
-from ...controller.angles import law_ignores, model_turns
+from ...controller.angles import law_ignores, model_turns, warn_of_growing_states
 from ...controller.law import Law
 from ...controller.saturation.limits import Limits
 from ...controller.servo import Servo
@@ -14,6 +14,7 @@ from ...controller.step import Step
 from ...display.text import listing
 from ...errors import warn
 from ...model.nonlinear_plant import NonlinearModel, Params
+from ...model.plant import LinearModel
 from ...numerics.dense import Array
 from ...observer.dynamics import Declare
 from ...symbolic.stand_ins import StandIns
@@ -100,6 +101,8 @@ def exported_step(servo: Servo, tunes_K: bool, real: str) -> Step:
             "C code must keep them, and in float the angle loses a digit for each tenfold of "
             "turns. If it can keep turning, use dtype='double', or a law of the wrapped error."
         )
+    elif real == "float" and isinstance(servo.model, LinearModel) and law.function is None:
+        warn_of_growing_states(servo.model, law, turns)
     return replace(step, ignored_turns=turns)
 
 

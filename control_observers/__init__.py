@@ -19,7 +19,7 @@ kalman_observer            steady-state Kalman filter (LQE)
 ltr_observer               Kalman filter for loop transfer recovery (LQG/LTR)
 hinf_observer              H-infinity filter
 unknown_input_observer     observer that is decoupled from an unknown input (UIO)
-add_disturbance_model      augment a plant, for a disturbance observer
+add_disturbance_model      augment a plant, for a disturbance or extended state observer (ADRC)
 nonlinear_observer         constant-gain observer for a nonlinear plant
 extended_kalman_observer   extended Kalman filter (EKF), as a system
 
@@ -35,7 +35,7 @@ riccati_response           the Kalman filter's covariance and gain over time
 Close the loop
 --------------
 combine_with_feedback      the closed loop of plant, observer and state feedback
-servo_controller           controller with feedforward, integral action, limits and anti-windup
+servo_controller           controller: a gain or a PID, with limits, anti-windup and a predictor
 add_integrators            augment a plant, to design integral action
 loop_response              simulate the loop, with saturation, sampling and delay
 observer_controller        the compensator alone

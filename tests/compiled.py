@@ -47,7 +47,7 @@ class Compiled:
         subprocess.run(
             ["cc", *FLAGS.split(), "-shared", "-fPIC", *files, "-o", library, "-lm"], check=True
         )
-        self.library, self.state = ctypes.CDLL(str(library)), (ctypes.c_double * 1024)()
+        self.library, self.state = ctypes.CDLL(str(library)), (ctypes.c_double * 4096)()
         self.dtype = np.float32 if dtype == "float" else float
 
     def field(self, name, size):

@@ -29,7 +29,8 @@ def short_way(angle):
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def drawn_servo(seed):
+def drawn_servo(seed, delay=0, pid=False, norm=False):
+    """With ``pid`` a PID stands in place of the gain, and with ``norm`` one limit is a norm."""
     rng = np.random.default_rng(seed)
     kind, law = OBSERVERS[seed % 6], LAWS[seed // 6 % 6]
     m, p = rng.choice([1, 1, 2]), rng.choice([1, 2])
@@ -79,11 +80,21 @@ def drawn_servo(seed):
     if has_point:
         options["operating_point"] = ([0.7, 0, 0], 0)
     tunable = [key for key in ("K", "limits") if rng.random() < 0.3]
+    if pid:
+        z = ct.tf([1, 0], 1, DT)
+        gain = ct.ss(2.5 + 0.01 / (z - 1) + 8 * (z - 1) / (z - 0.3))
+        gain = ct.ss([], [], [], [[1], [0.2]][:m]) * gain
+        options.pop("integral_action", None)
+    if norm:
+        options["limits"] = {tuple(actuators): 3}
+        options.pop("rate_limits", None)
+    options["delay"] = delay
     tunable = [key for key in tunable if key != "K" or gain is K]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "cancel_disturbances shares")
+        warnings.filterwarnings("ignore", "With delay=")
         controller = co.servo_controller(observer, gain, **options)
-    can_resume = "integral" in law or "rate_limits" in options
+    can_resume = pid or "integral" in law or "rate_limits" in options
     about = f"{kind}, {law}, {options}, {tunable}"
     return Drawn(plant, controller, has_angles, knows_load, can_resume, tunable, about)
 

@@ -1,7 +1,7 @@
 """Check the plant, the controller and the options of an analysis, and join them into a loop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -27,10 +27,10 @@ from ..model.realisation import realised
 from ..model.signals import is_generic
 from ..model.systems import Matrices, Timebase, describe_timebase, timebase, timebases_agree
 from ..numerics.interconnection import static
-from ..observer.linear import Observer
+from ..observer.linear import Observer, sampling_advice
 from ..observer.parts import parts_of
 from .data import as_measured_plant
-from .linear_loop import MOST_DELAY_STATES, LinearLoop
+from .linear_loop import LinearLoop
 
 NO_POINT = (
     "sys is nonlinear, and is linearised at zero. Give operating_point=, where the compensator is "
@@ -81,6 +81,7 @@ class Design:
         require_inputs(servo.law)
         model, equations, *_ = parts_of(servo.observer)
         law = servo.linear_law
+        delay = law.delay if self.delay is None else delay
         known = model.inputs.pick(law.actuators)
         if data.ninputs != len(known):
             inputs = model.inputs.find_in(data.input_labels, "input")
@@ -109,8 +110,11 @@ class Design:
         else:
             plant = as_plant(realised(sys, "sys") if isinstance(sys, ct.TransferFunction) else sys)
         dt = _shared_timebase(timebase(sys), timebase(sys) if own_dt is None else own_dt)
-        inputs = _matched(labels[1], sys.input_labels, "output", "input")
-        sensors = _matched(labels[0], sys.output_labels, "input", "output")
+        try:
+            inputs = _matched(labels[1], sys.input_labels, "output", "input")
+            sensors = _matched(labels[0], sys.output_labels, "input", "output")
+        except ct.ControlDimension as error:
+            raise ct.ControlDimension(f"{error}{sampling_advice(self.observer)}") from None
         names = [tuple(sys.input_labels[k] for k in inputs)]
         names.append(tuple(sys.output_labels[k] for k in sensors))
         if isinstance(sys, ct.FrequencyResponseData):
@@ -119,8 +123,8 @@ class Design:
 
         hold = Hold.of(delay if dt else 0, plant, dt, inputs)
         if dt:
-            delay = hold.whole if hold.whole > MOST_DELAY_STATES else 0
-            hold = replace(hold, whole=hold.whole - int(delay))
+            delay = hold.whole if hold.is_long else 0
+            hold = hold.shortened()
         driven = hold.driven(plant)
         matrices = (driven.A, driven.Bu, driven.C[sensors], driven.Du[sensors])
         return LinearLoop(matrices, compensator, dt, names[0], names[1], delay), doubt

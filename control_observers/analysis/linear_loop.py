@@ -12,12 +12,14 @@ import numpy as np
 
 from ..arguments.values import as_choice
 from ..controller.algebraic_loop import solve_linear_loop
-from ..controller.matrices import Maps, compensator_matrices
+from ..controller.matrices import Maps
 from ..controller.regulator import free_states
+from ..controller.timing.predictor import Predictor
 from ..loop.assembly import Assembly, Loop
+from ..loop.hold import require_few_delay_states
 from ..model.systems import Timebase
 from ..numerics.dense import Array
-from ..numerics.frequency.delay import Delayed, pade, shift_register, with_delay
+from ..numerics.frequency.delay import Delayed, OwnDelays, pade, shift_register, with_delay
 from ..numerics.frequency.loci import eigenvalues_of
 from ..numerics.frequency.measured import Measured, MeasuredPlant, closed_response
 from ..numerics.frequency.response import Complementary, Response
@@ -30,9 +32,6 @@ from ..numerics.interconnection import (
     side_by_side,
 )
 from .free_modes import SplitResponse, split_response
-
-#: Up to this many whole samples of delay are states of the plant. More are ``z^-d``.
-MOST_DELAY_STATES = 8
 
 
 @dataclass(frozen=True)
@@ -52,9 +51,9 @@ class LinearLoop:
     @classmethod
     def of(cls, loop: Loop, delay: float = 0) -> "LinearLoop":
         """Return an observer-based loop. If it is continuous, it may have a ``delay``."""
-        if loop.hold.whole > MOST_DELAY_STATES:
+        if loop.hold.is_long:
             delay = loop.hold.whole
-            loop = replace(loop, hold=replace(loop.hold, whole=0))
+            loop = replace(loop, hold=loop.hold.shortened())
         labels = (loop.actuator_labels, loop.model.sensors.labels)
         return cls(
             loop.driven_part(),
@@ -92,31 +91,32 @@ class LinearLoop:
     @cached_property
     def compensator(self) -> Matrices:
         """The map from ``y`` to ``-u``."""
-        loop = self.controller
-        if not isinstance(loop, Loop):
-            return loop
-        return compensator_matrices(Maps.of(loop.model, loop.equations, loop.law), loop.law)
+        return self._maps.compensator() if isinstance(self.controller, Loop) else self.controller
 
     # As matrices, for a plant that has them
 
     @cached_property
     def undelayed(self) -> Matrices:
-        """``H`` without the `delay`."""
+        """``H`` without the `delay`. A predictor's transit is a last input."""
         loop = self.controller
         if not isinstance(loop, Loop):
             why = "The plant and the compensator both have feedthrough, and I + C P is singular."
             solve_linear_loop(-loop[3] @ self.plant_matrices[3], np.eye(len(loop[3])), why)
             return in_feedback(self.plant_matrices, loop)
         # The poles of the separated loop are the least sensitive.
-        H = Assembly(loop, loop.same_order).matrices(("c", "v"), ("u", "y"))
+        H = Assembly(loop, loop.same_order).matrices(("c", "v", "transit"), ("u", "y"))
         m = len(self.actuators)
-        signals = self.inputs + self.outputs
-        return selected(H, self.inputs + [m + k for k in loop.wiring.sensors], signals)
+        outputs = self.inputs + [m + k for k in loop.wiring.sensors]
+        return selected(H, outputs, list(range(H[1].shape[1])))
 
     def closed_matrices(self, frequency: float) -> Matrices:
         """Return ``H``, with a model of the delay that is right up to a frequency."""
+        H = self.undelayed
+        if self._predictor is not None:
+            require_few_delay_states(self._predictor.kept * len(self.actuators))
+            H = self._predictor.with_delay_states(H)
         if not self.delay:
-            return self.undelayed
+            return H
         m = len(self.actuators)
         size = len(self.labels)
         # The delay takes u + c_outside, and gives u + c.
@@ -125,7 +125,7 @@ class LinearLoop:
         wires[:m, size:] = np.eye(m)
         wires[size:, :m] = np.eye(m)
         outside = np.vstack([np.diag([0.0] * m + [1.0] * (size - m)), np.eye(m, size)])
-        both = side_by_side(self.undelayed, self._delay_model(frequency))
+        both = side_by_side(H, self._delay_model(frequency))
         signals = self.inputs + self.outputs
         return selected(connected(both, wires, outside), signals, signals)
 
@@ -151,23 +151,25 @@ class LinearLoop:
         if isinstance(self.plant, MeasuredPlant):
             return Measured(self.plant, self._compensator_response, signals)
         T = self.split.broken_at(signals) if self.split else None
-        if self.delay:
-            return Delayed(self._undelayed_response, len(self.actuators), self.delay, signals)
+        if self.delay or self._predictor:
+            m = len(self.actuators)
+            return Delayed(self._undelayed_response, m, self.delay, signals, self._own_delays)
         return T or Response(*selected(self.undelayed, signals, signals, -1), discrete)
 
     def closed_along(self, frequencies: Array) -> Array:
         """Return the stack of ``H``."""
         if isinstance(self.plant, MeasuredPlant):
-            C = self._compensator_response.along(frequencies)
+            C = self._compensator_along(frequencies)
             return closed_response(self.plant.along(frequencies), C)
         d = np.exp(-1j * self.delay * frequencies)
-        return with_delay(self._undelayed_response.along(frequencies), d, len(self.actuators))
+        E = self._own_delays.along(frequencies) if self._own_delays else None
+        return with_delay(self._undelayed_response.along(frequencies), d, len(self.actuators), E)
 
     def open_along(self, signals: list[int], frequencies: Array) -> Array:
         """Return the stack of ``L`` at some signals, with the other loops closed."""
         P = self._plant_response.along(frequencies)
         P = P * np.exp(-1j * self.delay * frequencies)[:, None, None]
-        C = self._compensator_response.along(frequencies)
+        C = self._compensator_along(frequencies)
         L = C @ P if signals[0] in self.inputs else P @ C
         broken = self._among_its_kind(signals)
         others = [k for k in range(L.shape[1]) if k not in broken]
@@ -185,7 +187,7 @@ class LinearLoop:
 
     def poles(self) -> tuple[Array, Array]:
         """Return the poles that shape the responses: of the open loop, and of `undelayed`."""
-        opened = self._compensator_response.poles
+        opened = np.zeros(0) if self._predictor else self._compensator_response.poles
         if isinstance(self._plant_response, MeasuredPlant):
             return opened, np.zeros(0)
         return np.append(opened, self._plant_response.poles), self._undelayed_response.poles
@@ -208,19 +210,54 @@ class LinearLoop:
 
     @cached_property
     def _undelayed_response(self) -> Response:
-        return self.split or Response(*self.undelayed, bool(self.dt))
+        return self.split or Response(*self._at_steady_gain, bool(self.dt))
 
     @cached_property
     def split(self) -> SplitResponse | None:
         """`undelayed` with the `free` modes split off, if the true loop has them."""
         if not self.free or isinstance(self.plant, MeasuredPlant):
             return None
-        return split_response(self.undelayed, len(self.actuators), len(self.free), bool(self.dt))
+        return split_response(
+            self._at_steady_gain, len(self.actuators), len(self.free), bool(self.dt)
+        )
+
+    @cached_property
+    def _at_steady_gain(self) -> Matrices:
+        """`undelayed`, where a predictor's transit gets its steady gain from ``u``."""
+        H = self.undelayed
+        if self._predictor is not None:
+            size = H[1].shape[1]
+            wires = np.zeros((size, len(self.labels)))
+            wires[len(self.labels) :, self.inputs] = self._predictor.along(np.zeros(1))[0].real
+            H = connected(H, wires, np.eye(size))
+        return H
+
+    @cached_property
+    def _own_delays(self) -> OwnDelays | None:
+        if (predictor := self._predictor) is None:
+            return None
+        steady = predictor.along(np.zeros(1))
+        return OwnDelays(lambda frequencies: predictor.along(frequencies) - steady, predictor.kept)
+
+    @property
+    def _predictor(self) -> Predictor | None:
+        return self.controller.law.predictor if isinstance(self.controller, Loop) else None
+
+    @cached_property
+    def _maps(self) -> Maps:
+        assert isinstance(self.controller, Loop)
+        return Maps.of(self.controller.model, self.controller.equations, self.controller.law)
+
+    def _compensator_along(self, frequencies: Array) -> Array:
+        if self._predictor is None:
+            return self._compensator_response.along(frequencies)
+        return self._maps.compensator_along(frequencies)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _delay_model(self, frequency: float) -> Matrices:
+        require_few_delay_states(int(self.delay) * len(self.actuators) * bool(self.dt))
         one = shift_register(int(self.delay)) if self.dt else pade(self.delay, frequency)
         return side_by_side(*[one] * len(self.actuators))
 

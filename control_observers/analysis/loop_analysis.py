@@ -11,7 +11,6 @@ from control import ControlPlot, FrequencyResponseData, InputOutputSystem, State
 from numpy.typing import ArrayLike
 
 from ..arguments.values import as_choice
-from ..controller.matrices import Maps
 from ..controller.nominal import warn_if_rounding_loses_the_loop
 from ..controller.system import Controller
 from ..display import loop_plots as plots
@@ -95,7 +94,9 @@ class LoopAnalysis(Margins):
         """The same with ``x`` measured, broken at the input. Its noise is on ``[y, x]``.
 
         Where the true plant's states are not known to be the model's, it is for the model and is
-        labelled so. It is None for a compensator, and if a delay cannot be applied to the model.
+        labelled so. Beside a predictor it has no delay, and beside a system ``K`` it is that system
+        without the observer. It is None for a compensator, and if a delay cannot be applied to the
+        model.
         """
         if self._label != WITH_OBSERVER or (found := state_feedback_of(self._loop)) is None:
             return None
@@ -415,8 +416,7 @@ def said(analysis: LoopAnalysis) -> LoopAnalysis:
 def open_loop(loop: LinearLoop, signals: list[int], reach: float, name: str | None) -> StateSpace:
     """Return ``L`` as a system, with a model of any delay that is right up to a frequency."""
     if isinstance(parts := loop.controller, Loop):
-        maps = Maps.of(parts.model, parts.equations, parts.law)
-        warn_if_rounding_loses_the_loop(parts.model, parts.equations.F, parts.law, maps)
+        warn_if_rounding_loses_the_loop(parts.model, parts.equations, parts.law)
     labels = [loop.labels[k] for k in signals]
     matrices = balanced(loop.open_matrices(signals, reach))
     return state_space(matrices, loop.dt, name=name, inputs=labels, outputs=labels)

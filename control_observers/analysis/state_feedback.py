@@ -13,6 +13,7 @@ from ..observer.equations import Equations
 from .linear_loop import LinearLoop
 
 STATE_FEEDBACK = "state feedback"
+WITHOUT_OBSERVER = "K alone"
 
 
 def state_feedback_of(analysed: LinearLoop) -> tuple[LinearLoop, str] | None:
@@ -24,11 +25,17 @@ def state_feedback_of(analysed: LinearLoop) -> tuple[LinearLoop, str] | None:
     loop = analysed.controller
     if not isinstance(loop, Loop):
         return None
+    if loop.law.compensator is not None:
+        return _without_observer(analysed, loop), WITHOUT_OBSERVER
     S = loop.wiring.state_map  # the model's state is S times the true plant's
     true = loop.plant
     hold = loop.hold
     delay = analysed.plant.delay if isinstance(analysed.plant, MeasuredPlant) else analysed.delay
     label = STATE_FEEDBACK
+    if loop.law.predictor is not None:
+        label = f"{label}, no delay"
+        hold = replace(hold, whole=0, fraction=0.0)
+        delay = 0
     inputs = hold.actuators
     sensors = loop.wiring.sensors
     if S is None or not loop.wiring.established or loop.wiring.unmatched(loop.model.states):
@@ -69,7 +76,17 @@ def state_feedback_of(analysed: LinearLoop) -> tuple[LinearLoop, str] | None:
     )
     wiring = Wiring(loop.wiring.dt, all_actuators, list(range(p + n)), np.eye(n))
     law = replace(loop.law, K=loop.law.K @ S, Kw=np.zeros((m, 0)), actuators=all_actuators)
-    law = replace(law, tracked=[])  # they were positions among the outputs of another model
+    # What it tracked were positions among the outputs of another model.
+    law = replace(law, tracked=[], predictor=None)
     measured = Loop(plant, model, equations, wiring, law, replace(hold, actuators=all_actuators))
     result = LinearLoop.of(measured, round(delay) if analysed.dt else delay)
     return replace(result, free=analysed.free), label
+
+
+def _without_observer(analysed: LinearLoop, loop: Loop) -> LinearLoop:
+    """Return the loop under a system ``K`` alone, as it was before the observer was added."""
+    law = loop.law
+    assert law.compensator is not None
+    A, B, C, D = law.compensator.whole(law.Ki, law.integrated, law.discrete)
+    from_sensors = np.eye(len(analysed.sensors))[law.compensator.sensors]
+    return replace(analysed, controller=(A, B @ from_sensors, C, D @ from_sensors))

@@ -1,33 +1,36 @@
 """Check the arguments of a controller, and put its parts together."""
 
+import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from control import ControlDimension
 
-from ..arguments.ranges import as_range, as_rate_limits
 from ..arguments.values import as_array, as_choice, as_indices, as_matrix
-from ..errors import warn
+from ..design.sampling import sampled_observer
+from ..errors import without_warnings
 from ..model.angle_units import as_angles
 from ..model.nonlinear_plant import NonlinearModel, is_function
 from ..model.operating_point import OperatingPoint, warn_unless_equilibrium
-from ..model.plant import LinearModel
-from ..numerics.dense import Array, eigenvalues
-from ..observer.parts import model_of
+from ..model.plant import LinearModel, as_period
+from ..numerics.dense import Array
+from ..observer.linear import Observer
+from ..observer.parts import model_of, parts_of
 from . import feedforward
-from .algebraic_loop import check_limited_loop
 from .angles import warn_of_long_ways
+from .compensator import as_compensator, as_state_space, is_system
 from .law import Law
-from .nominal import state_feedback_loop, warn_unless_stabilising
+from .nominal import warn_if_rounding_loses_the_loop, warn_unless_stabilising
 from .regulator import Regulator
-from .saturation.anti_windup import CLAMP, CLAMP_SPEED, AntiWindup, as_method
-from .saturation.limits import LAG_SPEED, Limits, RateLimits
+from .saturation.anti_windup import as_method
+from .saturation.arguments import limited
 from .servo import Servo
+from .timing.delay import warn_if_little_margin_is_left, with_predictor
+from .timing.redesign import redesigned, warn_if_sampling_loses_the_loop
 
-#: A pole below this fraction of the fastest is at zero: a double one there scatters so far.
-ZERO_POLE = 1e-7
 ESTIMATE_THE_LOAD = (
     "Track a sensor; or leave integral_action out, design the observer on "
     "add_disturbance_model(sys), and pass cancel_disturbances=True to servo_controller. For a "
@@ -41,6 +44,11 @@ def plain_servo(
 ) -> Servo:
     """Return the controller of an observer and a gain that drives every known input."""
     model = model_of(observer)
+    if is_system(K):
+        raise TypeError(
+            "Here K must be a gain. Join an observer to a system K, such as a PID, with "
+            "servo_controller(observer, K, cancel_disturbances=True), and pass that."
+        )
     if is_function(K) and integrated:
         raise ValueError(
             "Here integral_action needs a matrix K, with a column for each integrator. To give "
@@ -48,7 +56,9 @@ def plain_servo(
         )
     tracked = [model.sensors.positions[index] for index in integrated]
     law = _as_law(K, model, list(range(len(model.inputs))), integrated, tracked, 0, Kf)
-    return _checked(Servo(observer, law, point or OperatingPoint.of(None, model)))
+    servo = Servo(observer, law, point or OperatingPoint.of(None, model))
+    _check(servo)
+    return servo
 
 
 def observer_alone(observer: Any) -> Servo:
@@ -64,36 +74,101 @@ def build_servo(
     observer: Any,
     K: Any,
     *,
+    limits: Any,
+    rate_limits: Any,
+    anti_windup: Any,
+    dt: Any,
+    delay: Any,
+    **options: Any,
+) -> Servo:
+    """Do the work of `servo_controller`. The ``options`` are those of `_unlimited`."""
+    model = model_of(observer)
+    period = as_period(dt, model.dt)
+    method = as_method(anti_windup, period or model.dt)
+    if period is None:
+        servo = _unlimited(observer, K, **options)
+        _check(servo)
+    else:
+        servo = _sampled(observer, K, period, options)
+    if servo.has_matrices:
+        warn_if_rounding_loses_the_loop(*parts_of(servo.observer)[:2], servo.law)
+    servo = limited(with_predictor(servo, delay, model), limits, rate_limits, method)
+    if options["cancel"]:
+        feedforward.warn_unless_spares_take_over(servo)
+    warn_if_little_margin_is_left(servo)
+    return servo
+
+
+def _sampled(observer: Any, K: Any, dt: float, options: dict[str, Any]) -> Servo:
+    """Return a continuous design as a discrete controller."""
+    if not isinstance(observer, Observer):
+        raise TypeError(
+            "dt samples a design with a linear observer. Give dt= to the nonlinear observer, and "
+            "design K for the sampled plant."
+        )
+    discrete = sampled_observer(observer, dt)
+    if is_system(K) and K.dt:
+        servo = _unlimited(discrete, K, **options)
+        _check(servo)
+        return servo
+    with without_warnings():  # the discrete one gives the same
+        continuous = _unlimited(observer, K, **options)
+    _check(continuous)
+    law = continuous.law
+    if law.function is not None:
+        if law.integrated:
+            raise ValueError(
+                "dt cannot redesign a function K that has integrators. Design the observer with "
+                "dt=, and write K for sums: each integral is dt times its sum."
+            )
+        return _unlimited(discrete, K, **options)
+    if law.compensator is not None:
+        K = as_state_space(K)
+        servo = _unlimited(discrete, K.sample(dt, "tustin") if K.nstates else K, **options)
+    else:
+        K, Kf = redesigned(continuous, dt)
+        servo = _unlimited(discrete, K, **options)
+        if law.reference_target is None and law.Kf.any():
+            servo = replace(servo, law=replace(servo.law, Kf=Kf))
+    warn_if_sampling_loses_the_loop(continuous, servo)
+    return servo
+
+
+def _unlimited(
+    observer: Any,
+    K: Any,
+    *,
     actuators: Any,
     tracked: Any,
     feedfwd_gain: Any,
     integral_action: Any,
     cancel: bool,
-    limits: Any,
-    rate_limits: Any,
-    anti_windup: Any,
     angles: Any,
     operating_point: Any,
 ) -> Servo:
-    """Do the work of `servo_controller`."""
+    """Return the controller with no limits and no predictor."""
     model = model_of(observer)
     point = OperatingPoint.of(operating_point, model)
     if isinstance(model, NonlinearModel):
         model = point.applied_to(model)
     if isinstance(model, NonlinearModel) and point.given:
         warn_unless_equilibrium(model.unsampled, point)
-    method = as_method(anti_windup, model.dt)
 
     driven = _as_actuators(actuators, model)
     is_given = feedfwd_gain is not None and not is_unit(feedfwd_gain)
-    following, integrated = _as_tracked(tracked, integral_action, model, is_given)
-    lacks_integrator = len(following) > len(integrated) and not is_function(K)
+    if is_system(K):
+        following = _as_compared(tracked, integral_action, model)
+        integrated: list[int] = []
+    else:
+        following, integrated = _as_tracked(tracked, integral_action, model, is_given)
+    lacks_integrator = len(following) > len(integrated) and not callable(K)
     unit = is_unit(feedfwd_gain) or (feedfwd_gain is None and lacks_integrator)
     if unit and not following:
         following = list(model.sensors.positions)
 
     # With a gain of the user's own, only the integrators need their outputs to come to rest.
-    held = [model.sensors.positions[k] for k in integrated] if is_given else following
+    is_own = is_given or is_system(K)
+    held = [model.sensors.positions[k] for k in integrated] if is_own else following
     linear = model if isinstance(model, LinearModel) else None
     if isinstance(model, NonlinearModel) and (cancel or unit or (held and point.given)):
         linear = model.linearised(point.x, point.u)
@@ -113,10 +188,7 @@ def build_servo(
         feedforward.check_drift(servo, linear, held)
     if unit:
         servo = replace(servo, law=feedforward.with_unit_gain(servo))
-    servo = _limited(servo, limits, rate_limits, method)
-    if cancel:
-        feedforward.warn_unless_spares_take_over(servo)
-    return _checked(servo)
+    return servo
 
 
 def require_inputs(law: Law) -> None:
@@ -211,6 +283,20 @@ def _as_tracked(
     return following, integrated
 
 
+def _as_compared(
+    tracked: Any, integral_action: Any, model: LinearModel | NonlinearModel
+) -> list[int]:
+    """Return the outputs whose errors a system ``K`` takes."""
+    if integral_action is not None and integral_action is not False:
+        raise ValueError("integral_action was given with a system K, which has its own.")
+    if tracked is None:
+        return list(model.sensors.positions)
+    following = _as_tracked(tracked, None, model, True)[0]
+    if not set(following) <= set(model.sensors.positions):
+        raise ValueError("A system K acts on measurements, so tracked must name sensors.")
+    return following
+
+
 def _as_law(
     K: Any,
     model: LinearModel | NonlinearModel,
@@ -223,6 +309,13 @@ def _as_law(
     """Check the gains. ``K`` has no columns for the last ``cancelled`` states."""
     labels = [model.inputs.labels[index] for index in actuators]
     n = len(model.states) - cancelled
+    if is_system(K):
+        sensors = [model.sensors.positions.index(index) for index in tracked]
+        names = {"u": labels, "y": [model.sensors.labels[index] for index in sensors]}
+        compensator, Ki, integrated = as_compensator(K, sensors, names, model.dt)
+        gain = np.hstack([np.zeros((len(labels), n)), Ki])
+        law = _as_law(gain, model, actuators, integrated, tracked, cancelled, feedfwd_gain)
+        return replace(law, compensator=compensator)
     function = K if is_function(K) else None
     columns = [*model.states[:n], *(f"integral_{model.sensors.labels[i]}" for i in integrated)]
     gain = _as_gain(0 if function else K, labels, columns, model, bool(integrated), cancelled)
@@ -243,6 +336,23 @@ def _as_law(
         references=[tracked.index(model.sensors.positions[index]) for index in integrated],
         tracked=tracked,
         function=function,
+        function_takes_w=function is not None and _takes_w(function),
+    )
+
+
+def _takes_w(function: Any) -> bool:
+    """Tell whether a function ``K`` needs a third argument; refuse one that cannot take two."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # one that is built in may have none
+        return False
+    for count in (2, 3):
+        with suppress(TypeError):
+            signature.bind(*range(count))
+            return count == 3
+    raise TypeError(
+        f"K as a function must take (xhat, r), or (xhat, r, w) with the known inputs w that it "
+        f"does not drive, but it takes {signature}."
     )
 
 
@@ -311,69 +421,8 @@ def _count_disturbances(model: LinearModel, actuators: list[int]) -> int:
     return model.disturbances
 
 
-def _limited(servo: Servo, limits: Any, rate_limits: Any, method: str | float | None) -> Servo:
-    """Add the limits, and the anti-windup, which also serves an input that is overridden."""
-    labels = servo.labels["u"]
-    dt = float(servo.model.dt)
-    u0 = servo.point.u[servo.law.actuators]
-    low, high = as_range(limits, "limits", labels, "actuator", u0, may_close=True)
-    if servo.point.given and ((u0 < low) | (u0 > high)).any():
-        raise ValueError(
-            "operating_point's input lies outside limits, which are absolute values and not "
-            "deviations from it."
-        )
-    fall, rise = as_rate_limits(rate_limits, labels)
-    is_slowed = np.isfinite(fall) | np.isfinite(rise)
-    rates = None
-    if is_slowed.any():
-        horizon = dt or 1 / (LAG_SPEED * _speeds(servo).max())
-        rates = RateLimits(fall, rise, horizon, is_slowed & (not dt))
-    bounds = None if limits is None and rates is None else Limits(low, high, rates)
-    if bounds and servo.has_matrices:
-        check_limited_loop(servo.maps.loop_gain)
-    if method is None or not servo.law.integrated or not (bounds or dt):
-        return replace(servo, limits=bounds)
-
-    if not isinstance(method, str):
-        rate = (dt or 1.0) / method
-    elif dt:
-        rate = None
-    else:
-        speeds = _speeds(servo)
-        rate = max(CLAMP_SPEED * speeds.min(), speeds.max())
-    Ki = _integral_gain(servo, is_needed=bounds is not None)
-    return replace(
-        servo, limits=bounds, anti_windup=AntiWindup.of(method == CLAMP, rate, Ki, bounds)
-    )
-
-
-def _integral_gain(servo: Servo, is_needed: bool) -> Array:
-    """Return ``Ki``. A function has it only if it has a slope at the operating point."""
-    try:
-        Ki = np.nan_to_num(servo.linear_law.Ki)
-    except ValueError:
-        if is_needed:
-            raise
-        return servo.law.Ki
-    if is_needed and servo.law.function is not None and not Ki.any(axis=0).all():
-        warn(
-            "At the operating point K does not depend on each integrator, so the anti-windup "
-            "cannot tell which way it acts. Give an operating_point where it does."
-        )
-    return Ki
-
-
-def _speeds(servo: Servo) -> Array:
-    """Return the sizes of the poles of a continuous law on its own model, but for any at zero."""
-    A = state_feedback_loop(servo.linear_model, servo.linear_law)[0]
-    speeds = abs(eigenvalues(np.nan_to_num(A)))
-    speeds = speeds[speeds > ZERO_POLE * speeds.max()]
-    return speeds if len(speeds) else np.ones(1)
-
-
-def _checked(servo: Servo) -> Servo:
+def _check(servo: Servo) -> None:
     if servo.has_matrices:
-        servo.maps.closed()
+        servo.maps.unlimited()
     if servo.law.function is None and (servo.point.given or isinstance(servo.model, LinearModel)):
         warn_unless_stabilising(servo.linear_model, servo.law)
-    return servo

@@ -1,7 +1,8 @@
 """The control law ``u = Kf r + Kw w - K xhat - Ki xi``, where ``xi`` integrates ``y - r``.
 
 Each signal is a deviation from the operating point: a vector, or a matrix that acts on some other
-vector. ``w`` are the known inputs that the law does not drive.
+vector. ``w`` are the known inputs that the law does not drive. A `Compensator` adds a term, and a
+`Predictor` puts its prediction in place of ``xhat``. Their states follow the integrators in ``xi``.
 """
 
 from collections.abc import Callable
@@ -11,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.dense import Array
+from ..numerics.dense import Array, split
 from ..numerics.staging import named, product, section
+from .compensator import Compensator
+from .timing.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Law:
     references: list[int]  #: for each integrator, its entry of ``r``
     #: For the first entries of ``r``, the plant's output that follows; past the outputs, its state.
     tracked: list[int]
-    function: Callable[[Array, Array], Any] | None = None
+    function: Callable[..., Any] | None = None
     #: Steady-state targets ``[Nx; Nu]``, from which the gains were computed: for each entry of
     #: ``r``, for each disturbance state that is cancelled, and for each entry of ``w`` that is.
     reference_target: Array | None = None
@@ -37,6 +40,10 @@ class Law:
     load_target: Array | None = None
     #: If set, ``xi`` integrates this times the error; see `with_integral_term`.
     error_gain: Array | None = None
+    #: Whether the function has ``w`` as a third argument.
+    function_takes_w: bool = False
+    compensator: Compensator | None = None
+    predictor: Predictor | None = None
 
     def control(self, r: Array, w: Array, xhat: Array, xi: Array) -> Array:
         """Return the unsaturated control."""
@@ -87,7 +94,45 @@ class Law:
     @property
     def order(self) -> int:
         """The size of ``xi``."""
-        return self.Ki.shape[1]
+        return sum(self.sizes)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The size of each of the `parts`."""
+        compensator = len(self.compensator.B) if self.compensator else 0
+        expected = len(self.predictor.B) if self.predictor and self.integrated else 0
+        return [self.Ki.shape[1], compensator, expected]
+
+    def parts(self, xi: Array) -> list[Array]:
+        """Return the integrators, the compensator's state, and the estimate that was expected."""
+        return split(xi, self.sizes)
+
+    def increment(self, error: Array) -> Array:
+        """Return what an error adds to the integrators."""
+        if self.error_gain is None:
+            return error
+        section("The integral term sums Ki times the error, so a new Ki makes no bump", error)
+        return self.error_gain @ error
+
+    @property
+    def compared(self) -> list[int]:
+        """The sensors whose tracking errors are fed back."""
+        return self.compensator.sensors if self.compensator else self.integrated
+
+    @property
+    def delay(self) -> float:
+        """The seconds of dead time that it compensates."""
+        return self.predictor.delay if self.predictor else 0.0
+
+    @property
+    def pending(self) -> int:
+        """The size of the vector of the inputs that are on their way."""
+        return self.predictor.kept * len(self.actuators) if self.predictor else 0
+
+    @property
+    def transit_size(self) -> int:
+        """The size of the predictor's `Transit`."""
+        return sum(self.predictor.sizes) if self.predictor else 0
 
     @property
     def cancelled(self) -> int:
@@ -107,7 +152,8 @@ class Law:
 
     def idle(self) -> Array:
         """Mark the actuators that no feedback reaches, if it reaches any."""
-        fed = np.asarray(np.hstack([self.K, self.Ki]).any(axis=1))
+        dynamic = [self.compensator.C, self.compensator.D] if self.compensator else []
+        fed = np.asarray(np.hstack([self.K, self.Ki, *dynamic]).any(axis=1))
         return ~fed & fed.any()
 
     @cached_property

@@ -11,6 +11,7 @@ from ..model.plant import LinearModel
 from ..model.signals import Angles
 from ..model.systems import Matrices
 from ..numerics.dense import Array, split
+from ..numerics.frequency.response import Response
 from ..numerics.interconnection import selected
 from ..observer.dynamics import ObserverDynamics
 from ..observer.equations import Equations
@@ -36,32 +37,41 @@ def step_on_columns(model: LinearModel, equations: Equations, law: Law, live: bo
     return Step(observer, law, observer.point)
 
 
+def sample_on_columns(law: Law, r: Array, y: Array, w: Array, transit: Array) -> Sample:
+    """Return a sample of signals that are matrices. The last is empty without a predictor."""
+    return Sample(0.0, r, y, w, {}, law.predictor.as_transit(transit) if law.predictor else None)
+
+
 class Maps(NamedTuple):
-    """A linear controller cut at its output: matrices that act on ``[z, xi, r, y, w, u]``."""
+    """A linear controller cut at its output: matrices on ``[z, xi, r, y, w, transit, u]``.
+
+    It is cut at a predictor's pending inputs too, so that it stays small however long the delay.
+    """
 
     advance: Array
     unsaturated: Array
     estimate: Array
+    law: Law
 
     @classmethod
     def of(cls, model: LinearModel, equations: Equations, law: Law) -> "Maps":
         """Return the maps of an observer under a law, by taking its step on unit vectors."""
         step = step_on_columns(model, equations, law)
-        sizes = [len(equations.F), law.order, law.Kf.shape[1], len(equations.D)]
-        z, xi, r, y, w, u = unit_signals(*sizes, len(law.undriven), len(law.actuators))
-        state = State(z, xi, previous=u[:0])
-        sample = Sample(0.0, r, y, w, {})
+        sizes = [len(equations.F), law.order, law.Kf.shape[1], len(equations.D), len(law.undriven)]
+        z, xi, r, y, w, transit, u = unit_signals(*sizes, law.transit_size, len(law.actuators))
+        state = State(z, xi, previous=u[:0], pending=u[:0])
+        sample = sample_on_columns(law, r, y, w, transit)
         xhat = step.estimate(state, sample, u)
         v = step.unsaturated(sample, xhat, xi)
-        return cls(np.vstack(step.update(state, sample, Action(u, u, v, xhat))), v, xhat)
+        return cls(np.vstack(step.update(state, sample, Action(u, u, v, xhat))), v, xhat, law)
 
     @property
     def loop_gain(self) -> Array:
         """The gain of the algebraic loop, from ``u`` through the plant's feedthrough."""
         return self.unsaturated[:, self.unsaturated.shape[1] - len(self.unsaturated) :]
 
-    def closed(self) -> Matrices:
-        """Return ``A, B, C, D`` from ``[r, y, w]`` to ``u``, with no limits."""
+    def unlimited(self) -> Matrices:
+        """Return ``A, B, C, D`` from ``[r, y, w, transit]`` to ``u``, with no limits."""
         why = (
             "The estimate depends on u through the plant's feedthrough D, and I - K N D is "
             "singular. Change K or the observer, or use a full-order observer in prediction form."
@@ -72,12 +82,30 @@ class Maps(NamedTuple):
         advance = self.advance[:, :rest] + self.advance[:, rest:] @ u
         return advance[:, :order], advance[:, order:], u[:, :order], u[:, order:]
 
+    def closed(self) -> Matrices:
+        """Return the system from ``[r, y, w]`` to ``u``, with any pending inputs as states."""
+        predictor = self.law.predictor
+        return predictor.with_delay_states(self.unlimited()) if predictor else self.unlimited()
 
-def compensator_matrices(maps: Maps, law: Law) -> Matrices:
-    """Return the map from ``y`` to ``-u``, in the states ``[z; xi]``."""
-    closed = maps.closed()
-    sensors = range(law.Kf.shape[1], closed[1].shape[1] - len(law.undriven))
-    return selected(closed, list(range(len(law.actuators))), list(sensors), -1)
+    def compensator(self) -> Matrices:
+        """Return the map from ``y`` to ``-u``."""
+        return selected(self.closed(), list(range(len(self.unsaturated))), self._sensors, -1)
+
+    def compensator_along(self, frequencies: Array) -> Array:
+        """Return the stack of responses of the `compensator`."""
+        H = Response(*self.unlimited(), self.law.discrete).along(frequencies)
+        from_y = -H[:, :, self._sensors]
+        if self.law.predictor is None:
+            return from_y
+        round_pending = H[:, :, -self.law.transit_size :] @ self.law.predictor.along(frequencies)
+        return np.linalg.solve(np.eye(H.shape[1]) - round_pending, from_y)
+
+    @property
+    def _sensors(self) -> list[int]:
+        """The positions of ``y`` among the inputs."""
+        law = self.law
+        after = len(law.undriven) + law.transit_size + len(law.actuators)
+        return list(range(law.Kf.shape[1], self.advance.shape[1] - len(self.advance) - after))
 
 
 class Limiter:

@@ -13,8 +13,10 @@ from ..numerics.dense import Array, eigenvalues
 from ..numerics.interconnection import in_feedback
 from ..numerics.poles import is_stable, stability_margin
 from ..numerics.scaling import balanced_norm
+from ..observer.equations import Equations
+from .algebraic_loop import solve_linear_loop
 from .law import Law
-from .matrices import Maps, compensator_matrices, law_on_columns, unit_signals
+from .matrices import Maps, law_on_columns, unit_signals
 from .regulator import free_states
 from .step import Sample
 
@@ -34,14 +36,20 @@ def state_feedback_loop(
     """Return ``A, B`` from ``r`` for the law on the model's true state, with no disturbance."""
     plant = model.undisturbed()
     n = model.nstates - model.disturbances
+    law = replace(law, predictor=None)  # which keeps this loop
     step = law_on_columns(model, law)
-    x, xi, r = unit_signals(n, law.order, law.Kf.shape[1])
+    x, xi, r, u = unit_signals(n, law.order, law.Kf.shape[1], len(law.actuators))
+    xhat = np.eye(model.nstates, n) @ x
     w = np.zeros((len(law.undriven), x.shape[1]))
-    sample = Sample(0.0, r, plant.C @ x, w, {})
-    u = law.inputs(step.unsaturated(sample, np.eye(model.nstates, n) @ x, xi), w)
-    if feedthrough:
-        sample = sample._replace(y=sample.y + plant.D @ u)
-    advance = np.vstack([plant.A @ x + plant.B @ u, step.integrate(xi, step.error(sample))])
+    inputs = law.inputs(u, w)
+    sample = Sample(0.0, r, plant.C @ x + feedthrough * plant.D @ inputs, w, {})
+    xi_next = step.integrate(sample, xhat, xi, u, step.error(sample, xhat, xi))
+    advance = np.vstack([plant.A @ x + plant.B @ inputs, xi_next])
+    v, loop_gain = np.hsplit(step.unsaturated(sample, xhat, xi), [x.shape[1] - len(u)])
+    why = "K and the plant both have feedthrough, and I + K D is singular."
+    if loop_gain.any():
+        v = solve_linear_loop(loop_gain, v, why)
+    advance = advance[:, : v.shape[1]] + advance[:, v.shape[1] :] @ v
     return advance[:, : len(advance)], advance[:, len(advance) :]
 
 
@@ -58,7 +66,7 @@ def states_at_rest(model: LinearModel, law: Law) -> dict[int, Array]:
 
 def warn_unless_stabilising(model: LinearModel, law: Law) -> None:
     """Warn if a nonzero gain leaves the loop unstable even with a perfect model and estimate."""
-    if not (law.K.any() or law.Ki.any()):
+    if not (law.K.any() or law.Ki.any() or law.compensator):
         return
     poles = eigenvalues(state_feedback_loop(model, law)[0])
     # A repeated pole on the boundary, which a gain may be meant to leave there, scatters.
@@ -70,7 +78,9 @@ def warn_unless_stabilising(model: LinearModel, law: Law) -> None:
     if len(growing) == 0:
         return
     cause = "Design K on the same states, inputs and timebase as the observer."
-    for other, feedthrough, mistake in _mistakes(model, law):
+    if law.compensator:
+        cause = "K takes r - y, as in control.feedback(sys * K): check its sign, and the model."
+    for other, feedthrough, mistake in () if law.compensator else _mistakes(model, law):
         A = state_feedback_loop(model, other, feedthrough)[0]
         if is_stable(eigenvalues(A), model.discrete):
             cause = mistake
@@ -81,18 +91,19 @@ def warn_unless_stabilising(model: LinearModel, law: Law) -> None:
     )
 
 
-def warn_if_rounding_loses_the_loop(model: LinearModel, F: Array, law: Law, maps: Maps) -> None:
+def warn_if_rounding_loses_the_loop(model: LinearModel, equations: Equations, law: Law) -> None:
     """Warn if the controller's matrices, joined to the model, have not the poles of the design.
 
     By the separation principle those are the poles of state feedback, and of the observer's ``F``.
     """
     discrete = model.discrete
-    exact = np.append(eigenvalues(state_feedback_loop(model, law)[0]), eigenvalues(F))
+    maps = Maps.of(model, equations, replace(law, predictor=None))
+    exact = np.append(eigenvalues(state_feedback_loop(model, law)[0]), eigenvalues(equations.F))
     if len(exact) == 0 or not is_stable(exact, discrete) or free_states(model, law):
         return
     plant = model.undisturbed()
     driven = (plant.A, plant.B[:, law.actuators], plant.C, plant.D[:, law.actuators])
-    found = eigenvalues(in_feedback(driven, compensator_matrices(maps, law))[0])
+    found = eigenvalues(in_feedback(driven, maps.compensator())[0])
     # A cluster of poles scatters in any coordinates, so compare the polynomials beside each pole.
     points = discrete + abs(exact - discrete) * np.exp(0.5j)
     logs = np.log((points[:, None] - found) / (points[:, None] - exact)).sum(axis=1)

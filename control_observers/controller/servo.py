@@ -11,7 +11,7 @@ import numpy as np
 from ..model.differences import careful_jacobian
 from ..model.nonlinear_plant import NonlinearModel
 from ..model.operating_point import OperatingPoint
-from ..model.plant import LinearModel
+from ..model.plant import MAX_STATES, LinearModel
 from ..model.signals import Angles, observer_state_labels
 from ..numerics.dense import Array
 from ..observer.dynamics import ObserverDynamics
@@ -124,11 +124,14 @@ class Servo:
     def is_linear(self) -> bool:
         """Whether the controller is a `StateSpace`."""
         has_angles = any(positions.size for positions in self.angles)
-        return self.has_matrices and not (self.limits or self.point.given or has_angles)
+        is_too_large = self.law.pending > MAX_STATES
+        return self.has_matrices and not (
+            self.limits or self.point.given or has_angles or is_too_large
+        )
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """The labels of ``r``, ``y``, ``w``, ``u``, ``xhat`` and the integrators ``xi``."""
+        """The labels of ``r``, ``y``, ``w``, ``u``, ``xhat`` and the law's state ``xi``."""
         law = self.law
         sensors = self.model.sensors.labels
         inputs = self.model.inputs.labels
@@ -138,11 +141,15 @@ class Servo:
             "w": [inputs[index] for index in law.undriven],
             "u": [inputs[index] for index in law.actuators],
             "xhat": list(self.observer.output_labels),
-            "xi": [f"integral_{sensors[index]}" for index in law.integrated],
+            "xi": [
+                *(f"integral_{sensors[index]}" for index in law.integrated),
+                *(f"xk[{index}]" for index in range(law.sizes[1])),
+                *(f"expected_{label}" for label in self.model.states[: law.sizes[2]]),
+            ],
         }
 
     @property
-    def state_labels(self) -> tuple[list[str], list[str], list[str]]:
+    def state_labels(self) -> tuple[list[str], ...]:
         """The labels of each part of the system's `State`."""
         labels = self.labels
         offset = self.point.x if isinstance(self.observer, Observer) else None
@@ -151,7 +158,10 @@ class Servo:
         if getattr(self.step.observer, "keeps_prediction", False):
             z += [*(f"{label}_predicted" for label in labels["y"]), "started"]
         has_rates = self.limits is not None and self.limits.rates is not None
-        return z, labels["xi"], [f"{label}_previous" for label in labels["u"] if has_rates]
+        previous = [f"{label}_previous" for label in labels["u"] if has_rates]
+        ages = range(1, self.law.predictor.kept + 1) if self.law.predictor else ()
+        pending = [f"{label}_sent_{age}" for age in ages for label in labels["u"]]
+        return z, labels["xi"], previous, pending
 
     def reference_spelling(self, given: Any) -> list[str]:
         """Return the labels of ``r``: its own if any is ``given``, else those of what it tracks."""

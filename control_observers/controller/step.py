@@ -7,7 +7,9 @@
     dz/dt  = the observer's equations, with the input u  update
     dxi/dt = y - r, less what the anti-windup holds back
 
-A discrete controller has ``z[k+1]`` and ``xi[k+1] - xi[k]`` in place of the derivatives.
+A discrete controller has ``z[k+1]`` and ``xi[k+1] - xi[k]`` in place of the derivatives. A system
+``K`` adds its output to ``v``. With a dead time the observer is given the input that acts, and the
+law is given ``xhat`` and ``y`` as predicted for when ``u`` will act.
 
 This is the only statement of the law. It runs on vectors of numbers; on symbols, which gives the
 C code; and on matrices with a column for each signal, which gives the `matrices` of the loop.
@@ -24,7 +26,7 @@ from ..model.nonlinear_plant import Params, evaluate
 from ..model.operating_point import OperatingPoint
 from ..numerics.angles import turn_count, wrapped_at
 from ..numerics.dense import Array
-from ..numerics.staging import clip, is_numeric, named, repeat, section
+from ..numerics.staging import is_numeric, named, repeat, section
 from ..observer.dynamics import ObserverDynamics, is_measured
 from ..observer.linear_dynamics import LinearDynamics
 from .algebraic_loop import ADVICE, solve_algebraic_loop
@@ -32,6 +34,7 @@ from .angles import Turn, Wrapping, law_ignores, model_turns
 from .law import Law
 from .saturation.anti_windup import AntiWindup
 from .saturation.limits import Limits
+from .timing.predictor import Transit
 
 #: A bumpless start under a function ``K`` takes this many of Newton's steps.
 BUMPLESS_STEPS = 20
@@ -45,14 +48,17 @@ class Sample(NamedTuple):
     y: Array
     w: Array  #: the known inputs that it does not drive
     params: Params
+    #: Under a predictor, as deviations. If it is None, it is taken from the pending inputs.
+    transit: Transit | None = None
 
 
 class State(NamedTuple):
     """What it remembers; or the rates of that."""
 
     z: Array  #: the observer's state
-    xi: Array  #: the integrators
+    xi: Array  #: the integrators, and the law's other states
     previous: Array  #: the latest input, if there are rate limits; else empty
+    pending: Array = np.zeros(0)  #: under a predictor, the inputs on their way, newest first
 
 
 class Action(NamedTuple):
@@ -94,15 +100,18 @@ class Step:
     ) -> Action:
         """Decide the input. ``sense`` gives ``y`` for an input, where it is not yet known."""
 
-        def estimate(u: Array) -> Array:
-            sensed = sample._replace(y=sense(u)) if sense and self.observer.direct else sample
-            return self.estimate(state, sensed, u)
+        sample = self.with_transit(state, sample)
+        is_sensed = sense is not None and (self.observer.direct or self.law.compensator is not None)
+
+        def sensed(u: Array) -> Sample:
+            return sample._replace(y=sense(u)) if sense and is_sensed else sample
 
         def unsaturated(u: Array) -> Array:
-            return self.unsaturated(sample, estimate(u), state.xi)
+            now = sensed(u)
+            return self.unsaturated(now, self.estimate(state, now, u), state.xi)
 
         u = self.u0
-        if len(u) and self.observer.direct and (sense or self._estimate_needs_input):
+        if len(u) and (is_sensed or (self.observer.direct and self._estimate_needs_input)):
             is_affine = self.is_affine and sense is None
             u = solve_algebraic_loop(unsaturated, u, self._reach(state.previous), is_affine)
             if is_numeric(u) and np.isnan(u).any() and np.isfinite(unsaturated(self.u0)).all():
@@ -110,22 +119,42 @@ class Step:
                     f"The algebraic loop has no solution at t = {sample.t:g}: the estimate depends "
                     f"on u through the plant's output. {ADVICE}"
                 )
-        xhat = estimate(u)
-        v = named("unsaturated", self.unsaturated(sample, xhat, state.xi), "u")
+        now = sensed(u)
+        xhat = self.estimate(state, now, u)
+        v = named("unsaturated", self.unsaturated(now, xhat, state.xi), "u")
         return Action(*self.saturate(v, state.previous), v, xhat)
 
     def update(self, state: State, sample: Sample, action: Action) -> State:
         """Return the next state, or its rates."""
-        integrand = self.integrand(self.error(sample), action.unsaturated, action.limited)
-        xi = self.integrate(state.xi, integrand)
+        sample = self.with_transit(state, sample)
+        error = self.error(sample, action.xhat, state.xi)
+        integrand = self.integrand(error, action.unsaturated, action.limited)
+        xi = self.integrate(sample, action.xhat, state.xi, action.u, integrand)
         z = self.advance(state, sample, action.u)
-        return self.unwound(State(z, xi, self.remember(action.limited, state.previous)))
+        previous = self.remember(action.limited, state.previous)
+        pending = state.pending
+        if len(pending):
+            pending = np.concatenate([action.u, pending[: -len(action.u)]])
+        return self.unwound(State(z, xi, previous, pending))
 
     # Its linear part
 
+    def with_transit(self, state: State, sample: Sample) -> Sample:
+        """Return the sample with what a predictor needs of the pending inputs."""
+        predictor = self.law.predictor
+        if predictor is None or sample.transit is not None:
+            return sample
+        pending = state.pending - np.tile(self.u0, predictor.kept)
+        return sample._replace(transit=predictor.transit(pending))
+
+    def known_inputs(self, sample: Sample, u: Array) -> Array:
+        """Return the inputs that act on the plant, while the controller sends ``u``."""
+        acting = u if sample.transit is None else self.u0 + sample.transit.acting
+        return self.law.inputs(acting, sample.w)
+
     def estimate(self, state: State, sample: Sample, u: Array) -> Array:
-        """Return the observer's estimate, while the input ``u`` acts."""
-        inputs = self.law.inputs(u, sample.w)
+        """Return the observer's estimate, while the controller sends ``u``."""
+        inputs = self.known_inputs(sample, u)
         return self.observer.estimate(sample.t, state.z, sample.y, inputs, sample.params)
 
     def unsaturated(self, sample: Sample, xhat: Array, xi: Array) -> Array:
@@ -135,6 +164,15 @@ class Step:
         r = sample.r
         x = xhat - self.point.x
         w = sample.w - self.w0
+        integrators, xk, _ = law.parts(xi)
+        dynamic = None
+        if law.compensator is not None:
+            dynamic = law.compensator.output(xk, self._compensator_input(sample, xhat))
+        if law.predictor is not None and sample.transit is not None:
+            if law.integrated:
+                integrators = integrators + law.increment(self._overlooked(xhat, xi))
+            x = law.predictor.predicted(x, w, sample.transit)
+            xhat = self.point.x + x
         if wrapping is not None and wrapping.references:
             inputs = law.inputs(self.u0, sample.w)
             yhat = self.observer.outputs(sample.t, xhat, inputs, sample.params)
@@ -142,37 +180,87 @@ class Step:
         if wrapping is not None and wrapping.targets:
             x = wrapping.nearest_estimates(r, x)
         if law.function is not None:
-            return self.function_control(sample.t, r, w, xhat, xi)
-        return self.u0 + law.control(r, w, x, xi)
+            return self.function_control(sample.t, r, w, xhat, integrators)
+        v = self.u0 + law.control(r, w, x, integrators)
+        return v if dynamic is None else v + dynamic
 
-    def error(self, sample: Sample) -> Array:
+    def error(self, sample: Sample, xhat: Array, xi: Array) -> Array:
         """Return the tracking error of the integrated outputs."""
         law = self.law
+        y = self._when_u_acts(sample.y, sample, xhat)
         section("Tracking error: y - r, or zero without a measurement", sample.y)
-        error = (sample.y - self.point.y)[law.integrated] - sample.r[law.references]
+        error = (y - self.point.y)[law.integrated] - sample.r[law.references]
         if self.wrapping is not None:
             error = wrapped_at(error, self.wrapping.integrators)
+        if law.predictor is not None and law.integrated:
+            error = error + self._overlooked(xhat, xi)
         # A prediction is biased by the very load that the integrator is there to remove. So with
         # no measurement there is no error.
         return named("error", np.where(is_measured(sample.y[law.integrated]), error, 0.0), "error")
 
-    def integrate(self, xi: Array, integrand: Array) -> Array:
-        """Return the rate of the integrators, or their next value."""
+    def integrate(
+        self, sample: Sample, xhat: Array, xi: Array, u: Array, integrand: Array
+    ) -> Array:
+        """Return the rate of the law's state, or its next value."""
         law = self.law
+        _, xk, expected = law.parts(xi)
+        changes = [law.increment(integrand)]
         if law.error_gain is not None:
-            section("The integral term sums Ki times the error, so a new Ki makes no bump", xi)
-            integrand = named("increment", law.error_gain @ integrand, "xi")
-        return xi + integrand if law.discrete else integrand
+            named("increment", changes[0], "xi")
+        if law.compensator is not None:
+            changes.append(law.compensator.change(xk, self._compensator_input(sample, xhat)))
+        if law.predictor is not None and sample.transit is not None and law.integrated:
+            deviations = (xhat - self.point.x, u - self.u0, sample.w - self.w0)
+            changes.append(law.predictor.expected(*deviations, sample.transit) - expected)
+        change = np.concatenate(changes)
+        return xi + change if law.discrete else change
 
     def advance(self, state: State, sample: Sample, u: Array) -> Array:
-        """Return the observer's next state, or its rate, under the input ``u``."""
-        inputs = self.law.inputs(u, sample.w)
-        return self.observer.advance(sample.t, state.z, sample.y, inputs, sample.params)
+        """Return the observer's next state, or its rate, while the controller sends ``u``."""
+        inputs = self.known_inputs(sample, u)
+        z = self.observer.advance(sample.t, state.z, sample.y, inputs, sample.params)
+        predictor = self.law.predictor
+        if predictor is None or sample.transit is None or predictor.kept == predictor.whole:
+            return z
+        section("The input changes within the sample, after the delay's fraction of one", z)
+        late = named("late", predictor.late_effect(u - self.u0, sample.transit), "x")
+        return self.observer.turned(z, late)
 
     def innovation(self, state: State, sample: Sample, u: Array) -> Array:
         """Return each measurement less its prediction; NaN where there is none."""
-        inputs = self.law.inputs(u, sample.w)
+        inputs = self.known_inputs(self.with_transit(state, sample), u)
         return self.observer.innovation(sample.t, state.z, sample.y, inputs, sample.params)
+
+    def _compensator_input(self, sample: Sample, xhat: Array) -> Array:
+        """Return ``r - y`` for a system ``K``. A missing ``y`` is replaced by its estimate."""
+        assert self.law.compensator is not None
+        sensors = self.law.compensator.sensors
+        y = sample.y
+        if not (is_numeric(y) and np.isfinite(y).all()):
+            inputs = self.known_inputs(sample, self.u0)
+            yhat = self.observer.outputs(sample.t, xhat, inputs, sample.params)
+            section("The input of controller.K: r - y, with the estimate for a missing y", y)
+            y = named("y_or_estimate", np.where(is_measured(y), y, yhat), "y")
+        e = sample.r[: len(sensors)] - (self._when_u_acts(y, sample, xhat) - self.point.y)[sensors]
+        angles = np.flatnonzero(np.isin(sensors, self.observer.angles.sensors))
+        return named("r_minus_y", wrapped_at(e, angles), "r")
+
+    def _when_u_acts(self, y: Array, sample: Sample, xhat: Array) -> Array:
+        """Return the measurements, plus the change that is predicted over any dead time."""
+        predictor = self.law.predictor
+        if predictor is None or sample.transit is None:
+            return y
+        x = xhat - self.point.x
+        xp = predictor.predicted(x, sample.w - self.w0, sample.transit)
+        section("The measurement that is expected after the delay: y + C (xp - xhat)", xhat)
+        return named("y_ahead", y + predictor.C @ named("ahead", xp - x, "x"), "y")
+
+    def _overlooked(self, xhat: Array, xi: Array) -> Array:
+        """Return what the latest correction of the estimate adds to the errors over a dead time."""
+        assert self.law.predictor is not None
+        section("What the latest correction of xhat adds to the errors over the delay", xhat)
+        correction = named("unexpected", xhat - self.point.x - self.law.parts(xi)[2], "x")
+        return named("overlooked", self.law.predictor.from_correction @ correction, "error")
 
     # Its nonlinear part
 
@@ -180,9 +268,7 @@ class Step:
         """Return the ``u`` and the ``limited`` of an `Action`."""
         if self.limits is None:
             return v, v
-        least, greatest = self.limits.window(previous)
-        section("Saturate: u = sat(v)", v)
-        limited = named("u", clip(v, least, greatest), "u")
+        limited = named("u", self.limits.nearest(v, previous), "u")
         return self.limits.output(limited, previous), limited
 
     def integrand(self, error: Array, v: Array, limited: Array) -> Array:
@@ -209,7 +295,7 @@ class Step:
             if target is not None:
                 xhat_plant = xhat_plant - target[:-m] @ load
                 feedforward = feedforward + target[-m:] @ load
-        arguments = (t, np.concatenate([xhat_plant, xi]), law.Kf @ r)
+        arguments = (t, np.concatenate([xhat_plant, xi]), law.Kf @ r, self.w0 + w)
         return feedforward + evaluate(self._timed_function, "K", (m,), *arguments)
 
     # Starting
@@ -222,24 +308,39 @@ class Step:
             previous = previous[:0]
         elif not self.law.discrete:
             previous = self.limits.clip(previous)
-        return State(z, np.zeros(self.law.order), previous)
+        pending = np.resize(inputs[self.law.actuators], self.law.pending)
+        return State(z, self.first_xi(guess), previous, pending)
+
+    def first_xi(self, guess: Array) -> Array:
+        """Return the law's state at the start: zero, and the guess as the expected estimate."""
+        *zeros, expected = self.law.sizes
+        x = wrapped_at(guess - self.point.x, self.observer.angles.states)
+        return np.concatenate([np.zeros(sum(zeros)), x[:expected]])
 
     def bumpless(self, state: State, sample: Sample, u: Array, Ki_inverse: Array) -> State:
         """Return the state with the integrators set so that the law asks for ``u``."""
+        sample = self.with_transit(state, sample)
         xhat = self.estimate(state, sample, u)
-        return state._replace(xi=self._integrators_for(u, sample, xhat, state.xi, Ki_inverse))
+        integrators, xk, expected = self.law.parts(state.xi)
+        if self.law.compensator is not None:  # at rest, so that a derivative gives no kick
+            e = self._compensator_input(sample, xhat)
+            section("Put the state of controller.K at rest", e)
+            xk = named("xk_at_rest", self.law.compensator.at_rest @ e)
+        xi = np.concatenate([integrators, xk, expected])
+        return state._replace(xi=self._integrators_for(u, sample, xhat, xi, Ki_inverse))
 
     # Whole turns
 
     def unwound(self, state: State) -> State:
         """Return the state with the `ignored_turns` taken off the estimate and the integrators."""
-        z, xi, previous = state
+        z = state.z
+        xi = state.xi
         for turn in self.ignored_turns:
             section("Take whole turns off the state, which changes no input and keeps digits", z)
             count = named("turns", turn_count(self.observer.prior(z)[turn.x.argmax()]))
             z = z - count * self.observer.turned(np.zeros(len(z)), turn.x)
             xi = xi - count * turn.xi
-        return State(z, xi, previous)
+        return state._replace(z=z, xi=xi)
 
     def unwinding(self, params: Params, Ki_inverse: Array) -> "Step":
         """Return the step that takes off each turn which both the model and the law ignore."""
@@ -249,10 +350,11 @@ class Step:
 
     def turn(self, x: Array, params: Params, Ki_inverse: Array) -> Turn:
         """Return a turn of some angles, with the integrators that make up for it."""
-        xi = np.zeros(self.law.order)
-        if len(xi):
+        *zeros, expected = self.law.sizes
+        xi = np.concatenate([np.zeros(sum(zeros)), x[:expected]])
+        if self.law.integrated:
             sample = self.sample_at_rest(params)
-            v = self.unsaturated(sample, self.point.x, xi)
+            v = self.unsaturated(sample, self.point.x, np.zeros(len(xi)))
             xi = self._integrators_for(v, sample, self.point.x + x, xi, Ki_inverse)
         return Turn(x, xi)
 
@@ -264,7 +366,9 @@ class Step:
 
     def sample_at_rest(self, params: Params) -> Sample:
         """Return what the controller is given at the operating point."""
-        return Sample(0.0, np.zeros(self.law.Kf.shape[1]), self.point.y, self.w0, params)
+        law = self.law
+        transit = law.predictor.as_transit(np.zeros(law.transit_size)) if law.predictor else None
+        return Sample(0.0, np.zeros(law.Kf.shape[1]), self.point.y, self.w0, params, transit)
 
     @cached_property
     def u0(self) -> Array:
@@ -286,7 +390,8 @@ class Step:
     def _estimate_needs_input(self) -> bool:
         if not isinstance(self.observer, LinearDynamics):
             return True
-        return bool(self.observer.equations.D[:, self.law.actuators].any())
+        has_feedthrough = self.observer.equations.D[:, self.law.actuators].any()
+        return bool(has_feedthrough) and self.law.predictor is None
 
     def _integrators_for(
         self, u: Array, sample: Sample, xhat: Array, xi: Array, Ki_inverse: Array
@@ -300,7 +405,8 @@ class Step:
                 section("Set the integrators so that v = u: xi + inverse(Ki) (v - u)", v)
             else:
                 section("Set the integral term so that v = u: add v - u, as far as Ki reaches", v)
-            return xi + Ki_inverse @ (v - u), count + 1
+            integrators, *others = self.law.parts(xi)
+            return np.concatenate([integrators + Ki_inverse @ (v - u), *others]), count + 1
 
         first = newton((xi, 0))
         if self.law.function is not None:
@@ -319,4 +425,6 @@ class Step:
         """A function ``K`` in the form of a plant's, which takes the time first."""
         function = self.law.function
         assert function is not None
-        return lambda t, xhat, r: function(xhat, r)
+        if self.law.function_takes_w:
+            return lambda t, xhat, r, w: function(xhat, r, w)
+        return lambda t, xhat, r, w: function(xhat, r)

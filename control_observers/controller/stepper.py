@@ -231,10 +231,10 @@ class ControllerStepper:
         self._latest = (now["given"], now["found"]) if self._count else None
 
     def _given(self, r: Any, y: Any, w: Any) -> Array:
-        """Return what this step takes: ``[z, xi, previous, r, y, w, t]``."""
+        """Return what this step takes: ``[the state, r, y, w, t]``."""
         given = np.zeros(sum(self._given_sizes))
         given[: len(self._state)] = self._state
-        _, xi, _, *signals, t = split(given, self._given_sizes)
+        _, xi, _, _, *signals, t = split(given, self._given_sizes)
         for signal, value in zip(signals, (r, y, 0 if w is None else w)):
             signal[:] = value
         t[0] = self._count * self._period
@@ -244,8 +244,9 @@ class ControllerStepper:
         return given
 
     def _unpacked(self, given: Array) -> tuple[State, Sample]:
-        z, xi, previous, r, y, w, t = split(given, self._given_sizes)
-        return State(z, xi, previous), Sample(t[0], r, y, w, self._params)
+        *parts, r, y, w, t = split(given, self._given_sizes)
+        state = State(*parts)
+        return state, self._step.with_transit(state, Sample(t[0], r, y, w, self._params))
 
     def _take(self, given: Array) -> Array:
         """Return what a step gives: ``[u, unsaturated, xhat, the next state]``."""
@@ -284,7 +285,9 @@ class _LinearStep:
 
     @staticmethod
     def suits(servo: Servo) -> bool:
-        """Tell whether a controller is linear, and has no algebraic loop."""
+        """Tell whether a controller is linear, and has no algebraic loop and no predictor."""
+        if servo.law.predictor is not None:
+            return False
         return servo.live_step.is_affine and not servo.maps.estimate[:, -len(servo.law.K) :].any()
 
     def __init__(self, servo: Servo, state_sizes: list[int]) -> None:
@@ -292,14 +295,14 @@ class _LinearStep:
         point = servo.point
         limited = servo.limiter.sizes
         sample = step.sample_at_rest({})
-        sizes = [*state_sizes, len(sample.r), len(sample.y), len(sample.w)]
+        sizes = [*state_sizes[:3], len(sample.r), len(sample.y), len(sample.w)]
 
         # The slopes come from the step on unit vectors, and the constants from the step at rest.
         on_columns = step_on_columns(*parts_of(servo.observer)[:2], servo.law, live=True)
         self._before, self._after = _around_limiter(on_columns, unit_signals(*sizes, 1, *limited))
         state = step.start(0.0, point.x, point.y, point.u, {})
         results = [step.u0, np.zeros(limited[1]), state.previous]
-        rest = [*state, sample.r, sample.y, sample.w, np.ones(1), *results]
+        rest = [*state[:3], sample.r, sample.y, sample.w, np.ones(1), *results]
         for matrix, at_rest in zip((self._before, self._after), _around_limiter(step, rest)):
             matrix[:, sum(sizes)] = at_rest - matrix @ np.concatenate(rest)
 
@@ -340,6 +343,7 @@ def _around_limiter(step: Step, signals: list[Array]) -> tuple[Array, Array]:
     state = State(z, xi, previous)
     sample = Sample(0.0, r, y, w, {})
     xhat = step.estimate(state, sample, u)
-    before = [step.unsaturated(sample, xhat, xi), step.error(sample), previous, xhat]
-    after = [step.advance(state, sample, u), step.integrate(xi, integrand), remembered]
+    before = [step.unsaturated(sample, xhat, xi), step.error(sample, xhat, xi), previous, xhat]
+    xi_next = step.integrate(sample, xhat, xi, u, integrand)
+    after = [step.advance(state, sample, u), xi_next, remembered]
     return np.concatenate(before), np.concatenate(after)

@@ -8,22 +8,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from control import NonlinearIOSystem
+from control import LTI, NonlinearIOSystem, StateSpace
 from numpy.typing import ArrayLike
 
 from ..arguments.values import as_vector, initial_estimate_argument
 from ..display.text import listing
 from ..model.nonlinear_plant import Params, overridden
 from ..model.operating_point import as_guess
-from ..model.signals import distinct
-from ..model.systems import CopyableSystem, require_name
-from ..numerics.dense import Array
+from ..model.signals import distinct, indexed
+from ..model.systems import CopyableSystem, require_name, state_space
+from ..numerics.dense import Array, split
 from ..observer import stored
 from ..observer.linear import Observer, require_discrete
 from ..observer.nonlinear import NonlinearObserver
-from ..observer.parts import parts_of
 from .build import build_servo
-from .nominal import warn_if_rounding_loses_the_loop
 from .servo import Servo
 from .step import Sample, State
 from .stepper import ControllerStepper
@@ -32,7 +30,7 @@ from .stored import from_record, to_record
 
 def servo_controller(
     observer: Observer | NonlinearObserver,
-    K: ArrayLike | Callable[..., ArrayLike],
+    K: ArrayLike | Callable[..., ArrayLike] | LTI,
     *,
     actuators: Any = None,
     tracked: Any = None,
@@ -44,6 +42,8 @@ def servo_controller(
     anti_windup: str | float | None = "clamp",
     angles: Any = None,
     operating_point: Any = None,
+    dt: float | None = None,
+    delay: float = 0,
     name: str | None = None,
 ) -> Controller:
     """Build an observer-based controller, with integral action, feedforward and anti-windup.
@@ -65,14 +65,18 @@ def servo_controller(
     ----------
     observer : Observer or NonlinearObserver
         Any observer from this package. If it is discrete, so is the controller.
-    K : array_like or callable
+    K : array_like, callable, StateSpace or TransferFunction
         The state feedback gain ``[K, Ki]``, with a row for each actuator and a last column for
         each integrator: design it on `add_integrators`. It may also be a function
-        ``K(xhat, Kf r)`` that returns ``u``. The integrators are then appended to ``xhat``.
+        ``K(xhat, Kf r)`` that returns ``u``. The integrators are then appended to ``xhat``. A third
+        argument that has no default is given the known inputs that are not actuators. Or it is a
+        linear system from the tracking error ``r - y`` to ``u``, such as a PID, to which
+        `cancel_disturbances` adds the observer's part. Anti-windup holds its integrators.
     actuators : str, int or list, optional
         The inputs that `K` drives. By default, every input that the observer knows.
     tracked : str, int or list, optional
-        The outputs, or the labels of states, that follow ``r``. By default, those integrated.
+        The outputs, or the labels of states, that follow ``r``. By default, those integrated;
+        or for a system `K`, every sensor.
     feedfwd_gain : array_like or 'unit', optional
         The reference feedforward gain ``Kf``. 'unit' makes the tracked outputs settle on ``r``
         on the observer's model, and is the default if any of them has no integrator. Otherwise
@@ -90,7 +94,8 @@ def servo_controller(
         sensor's offset, track the state instead.
     limits : pair or dict, optional
         The saturation limits ``(low, high)``, each a number or one for each actuator. A dict
-        gives a pair for each actuator by its label.
+        gives a pair for each actuator by its label. A key that is a tuple of labels bounds their
+        Euclidean norm, as in ``{('vd', 'vq'): 12}``.
     rate_limits : pair or dict, optional
         The slew rate limits ``(fall, rise)`` in units a second, in the forms of `limits`, such
         as ``(-2, 2)``. The first step starts from the operating point's input.
@@ -104,6 +109,14 @@ def servo_controller(
     operating_point : OperatingPoint or tuple, optional
         The ``(states, inputs, outputs)`` about which the design was made. ``r`` is a deviation
         from it, and all else is in absolute values.
+    dt : float, optional
+        The period with which to sample a continuous design. A matrix `K` is redesigned to apply
+        the continuous law's mean input, and a system `K` is sampled by Tustin's method. A Kalman
+        observer keeps its noise model, and any other its poles.
+    delay : float, optional
+        A dead time to compensate, in seconds, by predicting the state. `observer` and `K` are the
+        designs for no delay. The controller must be discrete, and a fraction of a sample needs
+        the continuous design with `dt`.
     name : str, optional
         The name of the system.
 
@@ -111,12 +124,13 @@ def servo_controller(
     -------
     Controller
         From ``[r, y, known inputs that it does not drive]`` to the actuators. With a linear
-        observer, a matrix `K`, and no limits, angles or operating point, it is a `StateSpace`.
+        observer and `K`, and no limits, angles or operating point, it is a `StateSpace`.
 
     Warns
     -----
     ObserverWarning
-        If `K` does not stabilise the observer's own model.
+        If `K` does not stabilise the observer's own model, `dt` loses the loop, or `delay` leaves
+        it little margin.
 
     See Also
     --------
@@ -174,10 +188,9 @@ def servo_controller(
         anti_windup=anti_windup,
         angles=angles,
         operating_point=operating_point,
+        dt=dt,
+        delay=delay,
     )
-    if servo.has_matrices:
-        model, equations, *_ = parts_of(servo.observer)
-        warn_if_rounding_loses_the_loop(model, equations.F, servo.law, servo.maps)
     if servo.is_linear:
         return LinearController(servo, name)
     return NonlinearController(servo, name)
@@ -188,8 +201,9 @@ class Controller:
 
     `servo_controller` makes it, as a `LinearController` or a `NonlinearController`. Both are
     python-control systems from ``[r, y, w]`` to ``u``, where ``w`` are the known inputs that the
-    controller does not drive. The state is the observer's, then the integrators ``xi``, and with
-    rate limits the previous input. A controller can be copied and pickled.
+    controller does not drive. The state is the observer's, then the integrators ``xi`` and any
+    other states of the law, with rate limits the previous input, and with a delay the inputs that
+    are on their way. A controller can be copied and pickled.
 
     See Also
     --------
@@ -211,9 +225,22 @@ class Controller:
         return copy.copy(servo_of(self).observer)
 
     @property
-    def K(self) -> Array | Callable[..., ArrayLike]:
-        """The gain ``[K, Ki]``, with any columns that cancel a disturbance; or the function."""
+    def delay(self) -> float:
+        """The dead time that it compensates, in seconds."""
+        return self._servo.law.delay
+
+    @property
+    def K(self) -> Array | Callable[..., ArrayLike] | StateSpace:
+        """``[K, Ki]``, with any columns that cancel a disturbance; or the function or system."""
         law = self._servo.law
+        if law.compensator:
+            matrices = law.compensator.whole(law.Ki, law.integrated, law.discrete)
+            return state_space(
+                matrices,
+                self.dt,
+                inputs=indexed("e", len(law.compared)),
+                outputs=self.output_labels,
+            )
         return law.function or np.hstack([law.K, law.Ki])
 
     @property
@@ -275,6 +302,8 @@ class Controller:
         dt = f", dt={self.dt}" if self.dt else ""
         features = {
             "an observer": True,
+            "a system K": servo.law.compensator,
+            "a predictor": servo.law.predictor,
             "integrators": servo.law.integrated,
             "disturbance cancelling": servo.law.cancelled or servo.law.load_target is not None,
             "limits": servo.limits,
@@ -339,7 +368,7 @@ class NonlinearController(Controller, NonlinearIOSystem):
         NonlinearIOSystem.__init__(self, self._update, self._output, **options, **_names(servo))
         self._servo = servo
         self._signal_edges = np.cumsum([len(servo.labels[name]) for name in "ry"]).tolist()
-        self._state_edges = np.cumsum([*map(len, servo.state_labels[:2])]).tolist()
+        self._state_sizes = [len(part) for part in servo.state_labels]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"params": self.params}
@@ -354,9 +383,7 @@ class NonlinearController(Controller, NonlinearIOSystem):
         return self._servo.step.control(*self._split(t, x, signals, params)).u
 
     def _split(self, t: float, x: Any, signals: Any, params: Params) -> tuple[State, Sample]:
-        x = np.asarray(x, float)
-        i, j = self._state_edges
-        state = State(z=x[:i], xi=x[i:j], previous=x[j:])
+        state = State(*split(np.asarray(x, float), self._state_sizes))
         signals = np.asarray(signals, float)
         i, j = self._signal_edges
         r = signals[:i]

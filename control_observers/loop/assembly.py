@@ -7,8 +7,8 @@ import numpy as np
 
 from ..controller.algebraic_loop import solve_linear_loop
 from ..controller.law import Law
-from ..controller.matrices import step_on_columns
-from ..controller.step import Sample, State, Step
+from ..controller.matrices import sample_on_columns, step_on_columns
+from ..controller.step import State, Step
 from ..model.plant import LinearModel
 from ..model.systems import Matrices
 from ..numerics.dense import Array, eigenvalues
@@ -46,9 +46,10 @@ class Loop:
 
     @property
     def same_order(self) -> bool:
-        """Whether the true plant and the model have the same states."""
+        """Whether the true plant and the model have the same states, and no delay."""
         return (
-            len(self.driven.A) == self.plant.nstates == self.model.nstates
+            self.plant.nstates == self.model.nstates
+            and not (self.hold.kept or self.law.predictor)
             and self.wiring.state_map is not None
         )
 
@@ -86,45 +87,52 @@ class Loop:
 
 
 class Assembly:
-    """Each signal of a closed loop as a matrix that acts on ``[x, e or z, xi, r, d, w, v, c, u]``.
+    """Each signal of a closed loop as a matrix that acts on the state and the inputs.
 
-    ``d`` adds to the plant's inputs and ``c`` to the commands, both unseen by the observer. ``w``
-    are the inputs that it knows and the law does not drive.
+    Those are ``[x, e or z, xi]`` and ``[r, d, w, v, c, transit, u]``. ``d`` adds to the plant's
+    inputs and ``c`` to the commands, both unseen by the observer. ``w`` are the inputs that it
+    knows and the law does not drive. If the loop ``is_cut``, the plant is commanded by ``c`` alone.
     """
 
-    def __init__(self, loop: Loop, separated: bool, closed: bool = True) -> None:
+    def __init__(
+        self, loop: Loop, separated: bool, closed: bool = True, is_cut: bool = False
+    ) -> None:
         plant = loop.driven
         wiring = loop.wiring
         law = loop.law
         undriven = law.undriven
-        sizes = {"x": len(plant.A), "observer": len(loop.equations.F), "xi": len(law.integrated)}
+        sizes = {"x": len(plant.A), "observer": len(loop.equations.F), "xi": law.order}
         sizes |= {"r": law.Kf.shape[1], "d": plant.B.shape[1], "w": len(undriven)}
-        sizes |= {"v": len(wiring.sensors), "c": len(law.K), "u": len(law.K)}
+        sizes |= {"v": len(wiring.sensors), "c": len(law.K)}
+        sizes |= {"transit": law.transit_size, "u": len(law.K)}
         edges = np.cumsum(list(sizes.values()))
         self.columns = dict(zip(sizes, np.split(np.arange(edges[-1]), edges[:-1])))
-        x, state, xi, r, d, w, v, c, u = np.split(np.eye(edges[-1]), edges[:-1])
+        x, state, xi, r, d, w, v, c, transit, u = np.split(np.eye(edges[-1]), edges[:-1])
+        self._predictor = law.predictor
         self._undriven = [wiring.inputs[index] for index in undriven]
 
         loads = d.copy()
         loads[self._undriven] += w
-        x_next = plant.A @ x + plant.B @ loads + plant.Bu @ (u + c)
-        y = plant.C @ x + plant.D @ loads + plant.Du @ (u + c)
+        command = c if is_cut else u + c
+        x_next = plant.A @ x + plant.B @ loads + plant.Bu @ command
+        y = plant.C @ x + plant.D @ loads + plant.Du @ command
         measured = y[wiring.sensors] + v
         real = slice(loop.plant.nstates)
         step = loop.step
-        sample = Sample(0.0, r, measured, w, {})
+        sample = sample_on_columns(law, r, measured, w, transit)
+        known = step.known_inputs(sample, u)
         if separated:
-            known = law.inputs(u, w)
             state_next, xhat = _error_dynamics(loop, state, measured, known, x[real], x_next[real])
         else:
             state_next = step.advance(State(state, xi, u[:0]), sample, u)
             xhat = step.estimate(State(state, xi, u[:0]), sample, u)
-        error = step.error(sample)
+        error = step.error(sample, xhat, xi)
 
         self.signals = {"y": y, "u": u, "x": x[real], "xhat": xhat, "tracking_error": error}
-        self.signals["next"] = np.vstack([x_next, state_next, step.integrate(xi, error)])
+        xi_next = step.integrate(sample, xhat, xi, u, error)
+        self.signals["next"] = np.vstack([x_next, state_next, xi_next])
         self.signals["unsaturated"] = step.unsaturated(sample, xhat, xi)
-        self.signals["residual"] = _residual(loop, separated, state, xhat, measured, u, w, x[real])
+        self.signals["residual"] = _residual(loop, separated, state, xhat, measured, known, x[real])
         if wiring.state_map is not None:
             true, estimated = shared_states(wiring)
             self.signals["error"] = x[true] - xhat[estimated]
@@ -132,7 +140,15 @@ class Assembly:
             self._eliminate_input()
 
     def matrices(self, inputs: tuple[str | int, ...], outputs: tuple[str, ...]) -> Matrices:
-        """Return ``A, B, C, D`` between the named signals. A number is an input of the plant."""
+        """Return ``A, B, C, D`` between the named signals. A number is an input of the plant.
+
+        A predictor's pending inputs are its last states, unless "transit" is among the inputs.
+        """
+        if self._predictor is not None and "transit" not in inputs:
+            cut = self.matrices((*inputs, "transit"), ("u", *outputs))
+            A, B, C, D = self._predictor.with_delay_states(cut)
+            m = len(self.signals["u"])
+            return A, B, C[m:], D[m:]
         moving = self.signals["next"]
         seen = np.vstack([self.signals[name] for name in outputs])
         chosen = [column for name in inputs for column in self.columns_of(name)]
@@ -158,12 +174,12 @@ class Assembly:
 
 
 def _residual(
-    loop: Loop, separated: bool, state: Array, xhat: Array, y: Array, u: Array, w: Array, x: Array
+    loop: Loop, separated: bool, state: Array, xhat: Array, y: Array, u: Array, x: Array
 ) -> Array:
     """Return ``y - C prior - D u``. The prior is ``z`` if that is an estimate, else ``xhat``."""
     model = loop.model
     equations = loop.equations
-    feedthrough = model.D @ loop.law.inputs(u, w)
+    feedthrough = model.D @ u
     if not separated:
         return y - model.C @ (state if equations.holds_estimate else xhat) - feedthrough
     # In terms of the error, so that a right model gives exact zeros.

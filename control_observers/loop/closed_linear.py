@@ -106,7 +106,9 @@ class ClosedLoop(CopyableSystem):
         if self._separated:
             state = loop.equations.T @ (loop.wiring.require_state_map("") @ x) - state
         past = np.zeros(len(loop.driven.A) - len(x))
-        return np.concatenate([x, past, state, np.zeros(len(loop.law.integrated))])
+        *zeros, expected = loop.law.sizes
+        xi = np.concatenate([np.zeros(sum(zeros)), guess[:expected]])
+        return np.concatenate([x, past, state, xi, np.zeros(loop.law.pending)])
 
 
 def close_linear_loop(setup: Setup, ports: Ports, coordinates: Any, name: str | None) -> ClosedLoop:
@@ -116,7 +118,10 @@ def close_linear_loop(setup: Setup, ports: Ports, coordinates: Any, name: str | 
     separated = loop.same_order
     if coordinates is not None:
         separated = as_choice(coordinates, "coordinates", ("error", "observer")) == "error"
+    if separated and loop.law.predictor:
+        raise ValueError("A loop with a predictor has only coordinates='observer'.")
     middle = indexed("e", servo.observer.nstates) if separated else servo.observer.state_labels
-    states = [*loop.plant.states, *loop.hold.labels(loop.plant), *middle, *servo.labels["xi"]]
+    states = [*loop.plant.states, *loop.hold.labels(loop.plant), *middle]
+    states += [label for part in servo.state_labels[1:] for label in part]
     labels = ports.labels(loop.plant, servo, loop.wiring)
     return ClosedLoop(loop, separated, ports, name=name, states=distinct(states), **labels)

@@ -30,7 +30,7 @@ def combine_with_feedback(
     inplist: Sequence[str] | None = None,
     outlist: Sequence[str] = ("y",),
     operating_point: Any = None,
-    delay: float = 0,
+    delay: float | None = None,
     name: str | None = None,
 ) -> Any:
     """Close the loop of a plant, an observer and the state feedback ``u = Kf r - K xhat``.
@@ -84,6 +84,7 @@ def combine_with_feedback(
         point of `sys`, or that of the observer's model.
     delay : float, optional
         For a discrete controller, the seconds from reading the sensors to applying the input.
+        By default, the delay that the controller compensates, or none.
     name : str, optional
         The name of the system.
 

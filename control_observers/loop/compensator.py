@@ -8,7 +8,6 @@ from control import StateSpace
 from numpy.typing import ArrayLike
 
 from ..controller.build import require_inputs
-from ..controller.matrices import compensator_matrices
 from ..controller.nominal import warn_if_rounding_loses_the_loop
 from ..controller.system import Controller
 from ..model.signals import distinct
@@ -77,12 +76,13 @@ def observer_controller(
     servo = as_servo(observer, K, integral_action=integral_action)
     model, equations, *_ = parts_of(servo.observer)
     require_inputs(servo.law)
-    warn_if_rounding_loses_the_loop(model, equations.F, servo.linear_law, servo.maps)
+    warn_if_rounding_loses_the_loop(model, equations, servo.linear_law)
+    z, xi, _, pending = servo.state_labels
     return state_space(
-        compensator_matrices(servo.maps, servo.law),
+        servo.maps.compensator(),
         model.dt,
         name=name,
         inputs=model.sensors.labels,
         outputs=[f"minus_{label}" for label in servo.labels["u"]],
-        states=distinct([*servo.state_labels[0], *servo.labels["xi"]]),
+        states=distinct([*z, *xi, *pending]),
     )

@@ -10,7 +10,7 @@ from ..model.nonlinear_plant import Params
 from ..model.operating_point import as_guess
 from ..model.plant import LinearModel
 from ..numerics.angles import wrapped_at
-from ..numerics.dense import Array
+from ..numerics.dense import Array, split
 from ..observer.linear_dynamics import LinearDynamics
 from .hold import HeldPlant
 from .setup import Setup
@@ -54,8 +54,7 @@ class Feedback:
         self.rest_loads = setup.point.u.copy()
         self.rest_loads[setup.hold.actuators] = 0
         self.order = self.plant.n + setup.hold.kept * len(setup.hold.actuators)
-        sizes = [self.order, *map(len, self.servo.state_labels[:2])]
-        self._edges = np.cumsum(sizes).tolist()
+        self._sizes = [self.order, *map(len, self.servo.state_labels)]
 
     def outside(self, r: Array, loads: Array, v: Array) -> Outside:
         """Return the signals where the observer is told the truth about the loads that it knows."""
@@ -87,9 +86,8 @@ class Feedback:
 
     def instant(self, t: Any, loop_state: Array, outside: Outside, params: Params) -> Instant:
         """Read the sensors, and let the controller decide. ``params`` override each part's own."""
-        i, j, k = self._edges
-        x = loop_state[:i]
-        state = State(loop_state[i:j], loop_state[j:k], loop_state[k:])
+        x, *parts = split(loop_state, self._sizes)
+        state = State(*parts)
         plant_params = self.plant.model.params | params
 
         def outputs(u: Array) -> Array:
@@ -99,6 +97,7 @@ class Feedback:
             return outputs(u)[self.wiring.sensors] + outside.v
 
         sample = Sample(t, outside.r, self.servo.point.y, outside.w, self._params | params)
+        sample = self.step.with_transit(state, sample)
         action = self.step.control(state, sample, sense)
         y = outputs(action.u)
         return Instant(x, state, y, sample._replace(y=y[self.wiring.sensors] + outside.v), action)
@@ -115,7 +114,7 @@ class Feedback:
         if not isinstance(observer, LinearDynamics) or observer.equations.holds_estimate:
             return self.step.innovation(now.state, sample, now.action.u)
         # The state of any other observer is no estimate, so its output stands for the prior.
-        inputs = self.servo.law.inputs(now.action.u, sample.w)
+        inputs = self.step.known_inputs(sample, now.action.u)
         predicted = observer.outputs(sample.t, now.action.xhat, inputs, sample.params)
         return wrapped_at(sample.y - predicted, observer.angles.sensors)
 

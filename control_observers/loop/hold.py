@@ -1,21 +1,22 @@
 """How a digital controller's output reaches the plant: a zero-order hold, and a delay."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arguments.values import as_number
+from ..controller.timing.delay import in_samples
 from ..model.nonlinear_plant import NonlinearModel, Params
 from ..model.plant import MAX_STATES, LinearModel
 from ..numerics.dense import Array
 from ..numerics.integrate import Integrator, Ramp
 from ..numerics.sampling import held_input_maps
 
-#: A delay within this fraction of a whole number of samples is that number.
-WHOLE_TOLERANCE = 1e-9
+#: Up to this many whole samples of delay are states of the plant. More are ``z^-d`` in frequency,
+#: and a history of the commands in time.
+MOST_DELAY_STATES = 8
 #: The relative tolerance of the plant's integration over a sample. It is tight, since users may
 #: linearise the loop by differences.
 INTEGRATION_TOLERANCE = 1e-10
@@ -58,17 +59,22 @@ class Hold:
                 "Here delay needs a discrete controller: design the observer with dt=. Or put "
                 "control.pade in sys. loop_analysis takes the exact delay of a continuous loop."
             )
-        samples = seconds / float(dt)
-        if samples * len(actuators) > MAX_STATES:
-            raise ValueError(f"delay={seconds:g} is {samples:.4g} samples, too many to keep.")
-        if abs(samples - round(samples)) <= WHOLE_TOLERANCE * samples:
-            return cls(period, actuators, round(samples))
-        if period is None:
+        whole, fraction = in_samples(seconds, dt)
+        if fraction and period is None:
             raise ValueError(
-                f"delay={seconds:g} is {samples:.4g} samples, and a discrete plant has no values "
-                "between its samples. Pass the continuous plant."
+                f"delay={seconds:g} is {seconds / dt:.4g} samples, and a discrete plant has no "
+                "values between its samples. Pass the continuous plant."
             )
-        return cls(period, actuators, math.floor(samples), samples % 1 * period)
+        return cls(period, actuators, whole, fraction)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the whole samples are too many to be states, wherever that can be avoided."""
+        return self.whole > MOST_DELAY_STATES
+
+    def shortened(self) -> "Hold":
+        """Return the hold without its whole samples, if it `is_long`."""
+        return replace(self, whole=0) if self.is_long else self
 
     @property
     def kept(self) -> int:
@@ -84,6 +90,7 @@ class Hold:
         """Return the matrices of a linear plant behind this hold."""
         n, _ = plant.B.shape
         m = len(self.actuators)
+        require_few_delay_states(m * self.kept)
         sampled = plant.sampled(self.period)
         past = m * self.kept
         if past == 0:
@@ -105,6 +112,15 @@ class Hold:
         B = np.pad(sampled.B, [(0, past), (0, 0)])
         C = np.hstack([plant.C, direct[:, :past]])
         return Driven(A, B, moved[:, past:], C, plant.D, direct[:, past:])
+
+
+def require_few_delay_states(count: int) -> None:
+    """Refuse a delay that is too long to be the states of a `StateSpace`."""
+    if count > MAX_STATES:
+        raise ValueError(
+            f"The delay is {count} states, too many to keep in a system: the limit is "
+            f"{MAX_STATES}. loop_response and the margins of loop_analysis need none."
+        )
 
 
 class HeldPlant:

@@ -141,7 +141,7 @@ def set_up(
     if point.given:
         warn_unless_equilibrium(sensed, point)
     hold = Hold.of(
-        0 if delay is None else delay,
+        servo.law.delay if delay is None else delay,
         plant,
         wiring.dt,
         [wiring.inputs[i] for i in servo.law.actuators],

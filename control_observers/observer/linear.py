@@ -222,6 +222,15 @@ def checked_observer(
     return Observer(model, equations, design, name)
 
 
+def sampling_advice(system: Any) -> str:
+    """Return what to add to the refusal of a system, if it may be a sampled controller."""
+    if not (isinstance(system, ct.StateSpace) and system.name.endswith("$sampled")):
+        return ""
+    return (
+        " To sample a controller, give dt= to servo_controller: its sample(dt) is a plain system."
+    )
+
+
 def as_observer(observer: Any) -> Observer:
     """Refuse anything but a linear observer."""
     if not isinstance(observer, Observer):
@@ -233,7 +242,7 @@ def as_observer(observer: Any) -> Observer:
             advice = (
                 "An observer's own sample(dt) gives a plain system, which treats the measurement "
                 "as held. Design a discrete one instead: discrete_observer or kalman_observer "
-                "with dt=."
+                f"with dt=.{sampling_advice(observer)}"
             )
         elif type(observer).__name__ == "NonlinearObserver":
             advice = "Design one on sys.linearize(...)."
@@ -249,5 +258,5 @@ def require_discrete(observer: ct.InputOutputSystem, what: str) -> None:
         raise ValueError(
             f"{what} needs a discrete observer, and this one is continuous. Design it on "
             "sys.sample(dt), or by discrete_observer, a nonlinear observer or kalman_observer "
-            "with dt=."
+            "with dt=. For a controller, give dt= to servo_controller."
         )

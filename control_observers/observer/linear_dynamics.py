@@ -194,8 +194,8 @@ class LinearDynamics(ObserverDynamics):
     def turned(self, z: Array, turn: Array) -> Array:
         """Return a live state for a plant whose state is larger by ``turn``."""
         if not self.keeps_prediction:
-            return z + turn
-        return z + np.concatenate([self.equations.T @ turn, self.model.C @ turn, [0.0]])
+            return z + (turn if self.equations.holds_estimate else self.equations.T @ turn)
+        return z + np.vstack([self.equations.T, self.model.C, np.zeros(len(turn))]) @ turn
 
     def ignores(self, turn: Array, z: Array, u: Array, params: Params) -> bool:
         """Tell whether some whole turns move no state, and only sensors that wrap."""

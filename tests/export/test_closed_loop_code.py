@@ -33,6 +33,7 @@ def closed_loop(drawn, step, applied):
     """Follow a ramp over several turns and two jumps, with gaps, a blow and manual mode."""
     plant, rng = drawn.plant, np.random.default_rng(0)
     x, rows = np.array([0.7, 0, 0]), []
+    sent = [np.zeros(drawn.controller.noutputs)] * round(drawn.controller.delay / DT)
     for k in range(500):
         r = 2.5 * DT * k + 2.0 * (k > 150) - 2.5 * (k > 350)
         y = plant.C @ x + 1e-3 * rng.standard_normal(plant.noutputs)
@@ -45,13 +46,20 @@ def closed_loop(drawn, step, applied):
         if 250 < k < 260:
             u = np.full(len(u), 1.25)
             applied(u)
-        x = plant.A @ x + plant.B @ [*u, load]
+        sent.append(u)
+        x = plant.A @ x + plant.B @ [*sent.pop(0), load]
     return np.array(rows), x[0]
 
 
-@pytest.mark.parametrize("seed", range(36))
-def test_c_equals_the_stepper_in_closed_loop(seed, tmp_path):
-    drawn = drawn_servo(seed)
+LINEAR_SEEDS = [seed for seed in range(36, 72) if seed % 6 < 4]
+CASES = [(seed, {}) for seed in range(36)]
+CASES += [(seed, {"delay": DT * (1 + seed % 7), "pid": seed % 5 == 0}) for seed in LINEAR_SEEDS]
+CASES += [(seed, {"pid": seed % 2 == 0, "norm": seed % 3 > 0}) for seed in range(72, 96, 2)]
+
+
+@pytest.mark.parametrize(("seed", "options"), CASES, ids=str)
+def test_c_equals_the_stepper_in_closed_loop(seed, options, tmp_path):
+    drawn = drawn_servo(seed, **options)
     stepper = drawn.controller.stepper()
     code = Compiled(drawn.controller, tmp_path, tunable=drawn.tunable)
     m, p = drawn.controller.noutputs, drawn.plant.noutputs
@@ -93,6 +101,26 @@ def test_self_test_passes_in_float_and_fails_for_any_gain_that_is_off(seed, tmp_
         spoilt = co.CSource("unit", code.header, source)
         found = run_main(tmp_path, spoilt, "show(unit_selftest());", ["-DUNIT_SELFTEST", "-O0"])
         assert found > 0, code.source[start:end]
+
+
+@pytest.mark.parametrize("delay", [0.3 * DT, 4.5 * DT, 1500 * DT])
+def test_a_delay_is_a_ring_buffer_whose_code_does_not_grow(delay, tmp_path):
+    plant = ct.ss([[-0.02, 0.02], [0, -1]], [[0], [1]], [[1, 0]], 0)
+    observer = co.full_order_observer(plant, [-0.1, -2])
+
+    def controller(delay):
+        options = {"integral_action": True, "limits": (-2, 2), "dt": DT, "delay": delay}
+        return co.servo_controller(observer, [1, 0.02, 0.02], **options)
+
+    stepper, code = controller(delay).stepper(), Compiled(controller(delay), tmp_path)
+    code.call("init", None)
+    for k in range(3200):
+        y = [np.sin(k / 300)]
+        assert code.call("step", [1], y, None, np.zeros(1)) == pytest.approx(stepper.step(1, y))
+    single = co.export_c(controller(delay), name="unit", dtype="float")
+    assert run_main(tmp_path, single, "show(unit_selftest());", ["-DUNIT_SELFTEST"]) == 0
+    longer = co.export_c(controller(delay + 10 * DT), name="unit", dtype="float")
+    assert abs(longer.source.count("\n") - single.source.count("\n")) < 20
 
 
 def test_self_test_of_a_controller_meets_both_limits_a_gap_and_the_wrap():

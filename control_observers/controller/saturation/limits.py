@@ -27,12 +27,36 @@ class RateLimits:
 
 
 @dataclass(frozen=True)
+class NormLimits:
+    """Bounds on the Euclidean norms of some groups of actuators."""
+
+    members: Array  #: a row for each group, with 1 for each of its actuators
+    radii: Array
+
+    def scaled(self, v: Array) -> Array:
+        """Return the control with each group brought within its circle, in the same direction."""
+        section("Limit each norm: scale its inputs by radius / max(norm, radius)", v)
+        norms = named("norm", np.sqrt(self.members @ (v * v)))
+        scales = named("scale", self.radii / np.maximum(norms, self.radii))
+        return named("scaled", v * (self.members.T @ scales + ~self.members.any(axis=0)), "u")
+
+
+@dataclass(frozen=True)
 class Limits:
-    """``low <= u <= high``, and perhaps limits on its rate. Any bound may be infinite."""
+    """``low <= u <= high``, and perhaps limits on rates and norms. Any bound may be infinite."""
 
     low: Array
     high: Array
     rates: RateLimits | None = None
+    norms: NormLimits | None = None
+
+    def nearest(self, v: Array, previous: Array) -> Array:
+        """Return a control within all the limits."""
+        if self.norms is not None:
+            v = self.norms.scaled(v)
+        least, greatest = self.window(previous)
+        section("Saturate: u = sat(v)", v)
+        return clip(v, least, greatest)
 
     def clip(self, u: Array) -> Array:
         """Return the nearest input between the limits."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...controller.servo import Servo
 from ...controller.step import Sample, State
+from ...controller.timing.predictor import Transit
 from ...model.nonlinear_plant import Params
 from ...numerics.dense import Array
 from ...numerics.staging import branch, named, section
@@ -38,11 +39,16 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
     can_resume = bool(step.law.integrated) or has_rates
     fields = file.fields
     integrators = "the integrators" if step.law.error_gain is None else "the integral terms"
-    fields["integrators"] = f"{integrators}, then " if step.law.order else ""
+    parts = (integrators, "K's state", "the expected xhat")
+    fields["integrators"] = "".join(f"{part}, then " for part, n in zip(parts, step.law.sizes) if n)
     fields["low"] = "s->settings.low" if tunes_limits else f"{name}_low"
     fields["high"] = "s->settings.high" if tunes_limits else f"{name}_high"
     fields["start"] = file.printed(steps.start, INTEGERS)
     fields["take_sample"] = file.printed(steps.take_sample, INTEGERS)
+    predictor = step.law.predictor
+    if predictor is not None:
+        fields["carry"] = file.printed(steps.carry)
+        fields |= {"kept": predictor.kept, "whole": predictor.whole}
     fields["mentions"] = file.constants.mentions()
 
     # Each piece of text, and whether this design has it.
@@ -53,6 +59,12 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
         "previous": (text.PREVIOUS, has_rates),
         "after_refusal": (text.AFTER_REFUSAL, has_rates and tunes_limits),
         "prediction": (text.PREDICTION, file.keeps_prediction),
+        "oldest": (text.OLDEST, predictor),
+        "pending": (text.PENDING, predictor),
+        "ring_functions": (text.RING_FUNCTIONS, predictor),
+        "read_ring": (text.READ_RING, predictor),
+        "write_ring": (text.WRITE_RING, predictor),
+        "fill_ring": (Template("    ${name}_fill(s);\n"), predictor),
         "clock": (text.CLOCK, not file.is_linear),
         "set_clock": (text.SET_CLOCK, not file.is_linear),
         "advance_clock": (text.ADVANCE_CLOCK, not file.is_linear),
@@ -93,7 +105,7 @@ class _Steps:
         step = self._servo.live_step
         r, y, w = signals
         state = State(self._file.start(step, guess), xi, np.zeros(0))
-        sample = Sample(t, r, y, w, params)
+        sample = step.sample_at_rest(params)._replace(t=t, r=r, y=y, w=w)
         if step.limits is not None:  # from rest, rate limits would let no input get far
             step = replace(step, limits=replace(step.limits, rates=None))
         step.update(state, sample, step.control(state, sample))
@@ -104,6 +116,16 @@ class _Steps:
         guess = named("guess", vector(program, "guess", len(step.point.x)), "x")
         file.write_state(program, "s->next.", file.start(step, guess))
         store(program, {"s->xhat": guess})
+        if step.law.sizes[2]:
+            store(program, {"s->next.z": step.first_xi(guess)})
+
+    def carry(self, program: Program) -> None:
+        step = self._file.named_step(program)
+        assert step.law.predictor is not None
+        effect = named("effect", vector(program, "effect", len(step.point.x)), "x")
+        u = named("sent", vector(program, "u", len(step.u0)), "u")
+        following = named("carried", step.law.predictor.carried(effect, u - step.u0), "x")
+        store(program, {"effect": following})
 
     def take_sample(self, program: Program) -> None:
         file = self._file
@@ -116,12 +138,21 @@ class _Steps:
         w = file.taken(program, "w", "w", step.w0)
         sample = Sample(file.time(program, "before->"), r, y, w, params)
         state = self._read(program)
+        if step.law.predictor is not None:
+            program.comment("The inputs that are on their way")
+            oldest = named("oldest", vector(program, "oldest", m) - step.u0, "u")
+            arriving = named("arriving", vector(program, "arriving", m) - step.u0, "u")
+            effect = named("effect", vector(program, "effect", len(step.point.x)), "x")
+            sample = sample._replace(transit=Transit(oldest, arriving, effect))
 
         if step.law.integrated:
             # What both branches below need is recorded before them, and so only once.
             xhat = step.estimate(state, sample, step.u0)
             if step.law.function is None:
-                step.unsaturated(sample, xhat, np.zeros(len(state.xi)))
+                integrators, *others = step.law.parts(state.xi)
+                step.unsaturated(
+                    sample, xhat, np.concatenate([np.zeros(len(integrators)), *others])
+                )
             declare = partial(file.constants.symbols, program)
             inverse = bumpless_inverse(self._servo, step.law, declare)
             before = state

@@ -23,7 +23,7 @@ $indices
 struct ${name}_memory {
     $real z[$room]; /* ${integrators}the observer's state */
     $real compensation[$sums]; /* what rounding has so far left out of them */
-$previous$prediction$clock};
+$previous$prediction$oldest$clock};
 
 ${settings_type}typedef struct {
     $real xhat[$nx]; /* the estimate that the latest step acted on */
@@ -35,7 +35,7 @@ $settings_field
     int mode;
     $real u[$nu], r[$nr], y[$ny]$w_field; /* the latest sample's signals */
     struct ${name}_memory latest, next; /* before that sample, and before the next */
-} ${name}_state;
+$pending} ${name}_state;
 
 /* Start from a guess of the plant's state, with the integrators at zero. If the guess is refused,
  * the start is the operating point. */
@@ -77,6 +77,63 @@ SET_PREVIOUS = Template("    for (i = 0; i < $nu; i++) s->next.previous[i] = s->
 SET_R = Template("    for (i = 0; i < $nr; i++) s->r[i] = 0;\n")
 SET_W = Template("    for (i = 0; i < $nw; i++) s->w[i] = ${name}_w_op[i];\n")
 
+OLDEST = Template(
+    "    int oldest; /* the row of s->pending that has the oldest input on its way */\n"
+)
+PENDING = Template("""\
+    $real pending[$kept + 1][$nu]; /* a ring of the inputs sent, with a row for the next */
+""")
+RING_FUNCTIONS = Template("""
+enum {
+    ${NAME}_DELAY = $whole, /* its whole samples */
+    ${NAME}_KEPT = $kept, /* the inputs on their way: one more, if the delay has a fraction */
+    ${NAME}_ROWS = ${NAME}_KEPT + 1
+};
+
+/* Carry the effect of the inputs so far over one more sample: effect = A effect + B u. */
+static void ${name}_carry($real *effect, const $real *u)
+{
+$carry}
+
+/* Find what the inputs that are on their way will add to the state, from the row first on. */
+static void ${name}_sum_effect(const ${name}_state *s, int first, $real *effect)
+{
+    int i, row = first;
+    for (i = 0; i < $nx; i++) effect[i] = 0;
+    for (i = 0; i < ${NAME}_DELAY; i++) {
+        ${name}_carry(effect, s->pending[row]);
+        if (++row == ${NAME}_ROWS) row = 0;
+    }
+}
+
+/* Take the latest input as sent all through the delay. */
+static void ${name}_fill(${name}_state *s)
+{
+    int i, row;
+    s->next.oldest = 0;
+    for (row = 0; row < ${NAME}_ROWS; row++) {
+        for (i = 0; i < $nu; i++) s->pending[row][i] = s->u[i];
+    }
+}
+""")
+READ_RING = Template("""\
+    const int first = before->oldest;
+    const int after_fraction = (first + ${NAME}_KEPT - ${NAME}_DELAY) % ${NAME}_ROWS;
+    const $real *oldest = s->pending[first], *arriving = s->pending[after_fraction];
+    $real effect[$nx];
+    int actuator;
+    (void)arriving;
+    ${name}_sum_effect(s, after_fraction, effect);
+""")
+WRITE_RING = Template("""
+    /* Send the input on its way. */
+    for (actuator = 0; actuator < $nu; actuator++) {
+        s->pending[(first + ${NAME}_KEPT) % ${NAME}_ROWS][actuator] = s->u[actuator];
+    }
+    s->latest.oldest = first;
+    s->next.oldest = (first + 1) % ${NAME}_ROWS;
+""")
+
 RESUME_DECLARATION = Template("""
 /* Start as ${name}_init does, but so that the next step goes on from the input u, without a bump.
  * Any settings are kept, so if there are some, call ${name}_init first. */
@@ -85,14 +142,14 @@ int ${name}_resume(${name}_state *s, const $real *xhat0, const $real *u);
 
 FUNCTIONS = Template("""
 enum { ${NAME}_STARTED, ${NAME}_RESUMING, ${NAME}_RUNNING }; /* the values of s->mode */
-
+$ring_functions
 /* Take one sample. With an applied input, take the latest one again with that input acting. */
 ${inline}static int ${name}_take_sample(${name}_state *s, const $real *r, const $real *y,
    $w_parameter const $real *applied)
 {
     struct ${name}_memory *before = applied ? &s->latest : &s->next;
-
-$take_sample$advance_clock    s->mode = ${NAME}_RUNNING;
+$read_ring
+$take_sample$write_ring$advance_clock    s->mode = ${NAME}_RUNNING;
     return 0;
 }
 
@@ -132,7 +189,7 @@ int ${name}_init(${name}_state *s, const $real *xhat0)
     (void)i;
     if (status) ${name}_start(s, ${name}_x_op);
     ${name}_clear(s, ${name}_u_op);
-$set_settings$set_previous$limit_start$mentions    return status;
+$set_settings$set_previous$fill_ring$limit_start$mentions    return status;
 }
 $resume
 int ${name}_step(${name}_state *s, const $real *r, const $real *y, const $real *inputs, $real *u)
@@ -206,7 +263,7 @@ int ${name}_resume(${name}_state *s, const $real *xhat0, const $real *u)
     if (!u) u = ${name}_u_op;
     if (${name}_check_input(u) || ${name}_start(s, xhat0 ? xhat0 : ${name}_x_op)) return 1;
     ${name}_clear(s, u);
-$limit_latest$set_previous    s->mode = ${NAME}_RESUMING;
+$limit_latest$set_previous$fill_ring    s->mode = ${NAME}_RESUMING;
     return 0;
 }
 """)

@@ -15,7 +15,7 @@ from ...display.text import listing
 from ...errors import warn
 from ...model.nonlinear_plant import NonlinearModel, Params
 from ...model.plant import LinearModel
-from ...numerics.dense import Array
+from ...numerics.dense import Array, split
 from ...observer.dynamics import Declare
 from ...symbolic.stand_ins import StandIns
 from ..c_text import listed, listed_params, value_lines
@@ -26,6 +26,7 @@ LIMIT_MEANINGS = {
     "high": "the greatest",
     "fall": "the least rate of each input, in units a second; not positive",
     "rise": "the greatest; not negative",
+    "norm": "the greatest norm of each group of inputs; positive",
 }
 #: The matrices of a `Law`, and what C code says of each.
 LAW_MEANINGS = {
@@ -43,7 +44,7 @@ def tunable_design(servo: Servo, with_limits: bool) -> dict[str, list[Setting]]:
     """Return the settings that each name in ``tunable=`` stands for."""
     law = servo.law
     design = {}
-    if law.function is None and law.actuators:
+    if law.function is None and law.compensator is None and law.actuators:
         meaning = "row by row, as it was given"
         if any(target is not None for target in (law.reference_target, law.load_target)):
             meaning += "; the feedforward follows it"
@@ -66,6 +67,12 @@ def design_lines(servo: Servo) -> str:
         values["limits"] = f"{listed(bounds['low'])} to {listed(bounds['high'])}"
         if "fall" in bounds:
             values["rate limits"] = f"{listed(bounds['fall'])} to {listed(bounds['rise'])}"
+        if servo.limits.norms is not None:
+            for members, radius in zip(servo.limits.norms.members, servo.limits.norms.radii):
+                group = ", ".join(servo.labels["u"][k] for k in np.flatnonzero(members))
+                values[f"limit on the norm of {group}"] = listed(np.array([radius]))
+    if servo.law.predictor is not None:
+        values["delay that is compensated, in seconds"] = listed(np.array([servo.law.delay]))
     observer = servo.live_step.observer
     angles = [servo.model.states[k] for k in observer.angles.states]
     angles += [servo.labels["y"][k] for k in observer.angles.sensors]
@@ -131,6 +138,10 @@ def with_constants(step: Step, declare: Declare) -> Step:
     for label, meaning in LAW_MEANINGS.items():
         if getattr(law, label) is not None and not (label == "Ki" and law.error_gain is not None):
             matrices[label] = declare(label, getattr(law, label), meaning)
+    if law.compensator is not None:
+        matrices["compensator"] = law.compensator.with_constants(declare)
+    if law.predictor is not None:
+        matrices["predictor"] = law.predictor.with_constants(declare)
     step = replace(
         step,
         observer=step.observer.with_constants(declare, point),
@@ -171,6 +182,8 @@ def with_settings(
         is_valid = is_valid & ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
         if "fall" in values:
             is_valid = is_valid & ((values["fall"] <= 0) & (values["rise"] >= 0)).all()
+        if "norm" in values:
+            is_valid = is_valid & ((values["norm"] > 0) & (values["norm"] <= largest)).all()
         step = replace(step, limits=_limits(values, step.limits))
     if design.anti_windup is not None and ("K" in values or "low" in values):
         step = replace(step, anti_windup=design.anti_windup.retuned(Ki, step.limits))
@@ -208,8 +221,9 @@ def valid_ranges(servo: Servo, real: str) -> dict[str, Array | float]:
     with np.errstate(divide="ignore", invalid="ignore"):
         ranges = (limits.high - limits.low)[:, None] / (rounding * gains)
     ranges = np.where(gains > 0, ranges, 0.0).max(axis=0)
-    edges = np.cumsum([len(servo.labels[key]) for key in "ryw"])
-    return dict(zip("rywu", np.split(np.where(ranges > 0, ranges, np.inf), edges)))
+    sizes = [*(len(servo.labels[key]) for key in "ryw"), servo.law.transit_size, len(limits.low)]
+    r, y, w, _, u = split(np.where(ranges > 0, ranges, np.inf), sizes)
+    return {"r": r, "y": y, "w": w, "u": u}
 
 
 def _tuned_law(law: Law, K: Array, Ki: Array) -> Law:
@@ -223,6 +237,8 @@ def _bounds(limits: Limits | None, count: int) -> dict[str, Array]:
     bounds = {"low": limits.low, "high": limits.high}
     if limits.rates is not None:
         bounds |= {"fall": limits.rates.fall, "rise": limits.rates.rise}
+    if limits.norms is not None:
+        bounds["norm"] = limits.norms.radii
     return bounds
 
 
@@ -231,4 +247,7 @@ def _limits(bounds: dict[Any, Array], designed: Limits | None) -> Limits:
     rates = None if designed is None else designed.rates
     if rates is not None:
         rates = replace(rates, fall=bounds["fall"], rise=bounds["rise"])
-    return Limits(bounds["low"], bounds["high"], rates)
+    norms = None if designed is None else designed.norms
+    if norms is not None:
+        norms = replace(norms, radii=bounds["norm"])
+    return Limits(bounds["low"], bounds["high"], rates, norms)

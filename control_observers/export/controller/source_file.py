@@ -75,7 +75,8 @@ class SourceFile:
         self.labels: dict[str, Sequence[str]] = {**servo.labels, "x": state_names(servo.observer)}
         self.labels["error"] = [self.labels["y"][index] for index in servo.law.integrated]
         self._tunes_K = any(setting.key == "K" for setting in settings)
-        self.labels["xi"] = self.labels["u" if self._tunes_K and servo.law.order else "error"]
+        integrators = self.labels["u" if self._tunes_K and servo.law.integrated else "error"]
+        self.labels["xi"] = [*integrators, *servo.labels["xi"][len(servo.law.integrated) :]]
         n = len(servo.point.x)
         #: The size of ``z``, and how many of its entries are summed with compensation.
         self.order = servo.observer.nstates

@@ -172,11 +172,13 @@ class _Bench:
         elif step.limits:
             u = step.limits.clip(u)
         previous = u if step.limits and step.limits.rates else u[:0]
-        state = State(self._start(step, guess), np.zeros(step.law.order), previous)
+        pending = np.resize(u, step.law.pending)
+        state = State(self._start(step, guess), step.first_xi(guess), previous, pending)
         actions = []
         for k in range(count):
             r, y, w = split(given(k, u), self._sizes)
             sample = Sample(k * self._dt, r, y, w, self._servo.params)
+            sample = _with_transit(step, state, sample, rounded)
             if k == 0 and resumes and step.law.integrated:
                 inverse = self._servo.Ki_inverse
                 if step.law.error_gain is not None:
@@ -229,6 +231,16 @@ def _with_rounding(step: Step, rounded: Rounding) -> Step:
     # So each has its own rounding of it.
     observer = with_constants(step, declare).observer
     return replace(with_constants(step, declare), observer=observer)
+
+
+def _with_transit(step: Step, state: State, sample: Sample, rounded: Rounding) -> Sample:
+    """Return the sample with a predictor's transit. The C code rounds its effect at every term."""
+    sample = step.with_transit(state, sample)
+    if sample.transit is None or step.law.predictor is None:
+        return sample
+    effect = sample.transit.effect
+    effect = effect + (rounded(effect) - effect) * np.sqrt(step.law.predictor.whole)
+    return sample._replace(transit=sample.transit._replace(effect=effect))
 
 
 def _has_reached(bound: Array, trial: _Trial) -> bool:

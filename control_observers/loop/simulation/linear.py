@@ -7,6 +7,7 @@ from ...model.plant import LinearModel
 from ...numerics.dense import Array
 from ...numerics.recursion import apply_each, run_varying
 from ..assembly import Loop
+from .delays import delayed_states
 from .pieces import ContinuousLoop, LureLoop, TooManyPieces, sampled_states
 from .timeline import Drive, Signals, Timeline, step_maps
 
@@ -16,9 +17,9 @@ def simulate_linear(loop: Loop, servo: Servo, state: Array, drive: Drive) -> Sig
     lure = LureLoop(loop, servo)
     if lure.has_algebraic_loop:
         return None
-    state = lure.in_coordinates(state)
     if loop.wiring.dt:
         return _sampled(loop, lure, state, drive)
+    state = lure.in_coordinates(state)
     try:
         return lure.outputs(ContinuousLoop(lure).states(state, drive), drive.rows())
     except TooManyPieces:
@@ -38,15 +39,26 @@ def _sampled(loop: Loop, lure: LureLoop, state: Array, drive: Drive) -> Signals:
         held = fine.loads[line.samples][line.latest]
         moved = _between_samples(plant, line, np.zeros((len(outside), n)), fine.loads, -held)[1]
         changes[:-1, :n] = moved[line.samples[1:] - 1]
-    at_samples = lure.outputs(
-        sampled_states(lure, state, outside, lure.in_coordinates(changes)), outside
-    )
+    changes = lure.in_coordinates(changes)
+
+    # All the past commands, the plant's and the predictor's, start alike.
+    m = len(loop.hold.actuators)
+    first = state[n : n + m] if loop.hold.kept else np.zeros(m)
+    if loop.law.pending:
+        first = state[-m:]
+        state = state[: -loop.law.pending]
+    if loop.hold.is_long:
+        state = np.delete(state, slice(n, n + m * loop.hold.whole))
+    state = lure.in_coordinates(state)
+    if loop.hold.is_long or loop.law.pending:
+        states, outside = delayed_states(loop, lure, state, first, outside, changes)
+    else:
+        states = sampled_states(lure, state, outside, changes)
+    at_samples = lure.outputs(states, outside)
     if loop.hold.period is None:
         return {name: rows[latest] for name, rows in at_samples.items()}
 
     commands = np.zeros(fine.loads.shape)
-    m = len(loop.hold.actuators)
-    first = state[n : n + m] if loop.hold.kept else np.zeros(m)
     commands[:, loop.hold.actuators] = line.commands(at_samples["u"], first)
     x = at_samples["x"][line.latest]
     if len(line.grid) > len(line.samples):

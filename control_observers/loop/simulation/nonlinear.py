@@ -26,6 +26,10 @@ SIGNALS = ("y", "u", "x", "xhat")
 #: In NumPy a point of each kind of loop takes so many times as long as a small filter's step.
 CONTINUOUS_COST = 10
 SAMPLED_COST = 2
+#: With more past commands than this, recording a loop would take longer than it saves.
+MOST_RECORDED_COMMANDS = 64
+#: A sampled loop runs in parts, whose states have at most this many entries in all.
+MOST_KEPT = 1_000_000
 
 
 def simulate_nonlinear(feedback: Feedback, state: Array, drive: Drive) -> tuple[Signals, str]:
@@ -114,6 +118,8 @@ class _Sampled:
 
     def run(self, route: Route | None) -> Signals:
         """Record the whole loop if that can be done; else its plant alone."""
+        if self._sizes[1] + self.feedback.servo.law.pending > MOST_RECORDED_COMMANDS:
+            return self._run(None, route)
         try:
             return self._run(route, None)
         except UntraceableError:
@@ -128,11 +134,7 @@ class _Sampled:
         integrator = Integrator(TOLERANCE, "plant") if self.hold.period else None
         self._plant = Follower(self._rate, integrator, (n, len(self.model.inputs)), plant_alone)
         loop = Follower(self._next_point, None, (len(self._start), signals.shape[1]), whole)
-        states = loop.follow(self._start, Path(times, signals[:, 2], signals, signals))
-
-        x = states[:-1, :n]
-        _, commands, _, xhat, _ = split(states[1:].T, self._sizes)
-        u = commands[: len(self.hold.actuators)].T
+        x, u, xhat = self._follow(loop, whole)
         inputs = self._drive.loads.copy()
         first = self._start[n : n + u.shape[1]]
         inputs[:, self.hold.actuators] = self.line.commands(u[self._is_sample], first)[self._points]
@@ -140,12 +142,30 @@ class _Sampled:
         if route:
             route.tracer.check_along(self._rate, times, x, inputs)
             route.tracer.check_along(self._output, times, x, inputs)
-        if whole:
-            at = self._is_sample
-            whole.tracer.check_along(self._sample, times[at], states[:-1][at], signals[at])
         shown = self._shown
         y = at_each_row(self._output, route, times[shown], x[shown], inputs[shown])
-        return {"y": y, "u": u[shown], "x": x[shown], "xhat": xhat.T[shown]}
+        return {"y": y, "u": u[shown], "x": x[shown], "xhat": xhat[shown]}
+
+    def _follow(self, loop: Follower, whole: Route | None) -> list[Array]:
+        """Return ``x``, ``u`` and ``xhat`` at each point. The past commands are not kept."""
+        start = self._start
+        length = max(MOST_KEPT // len(start), 1)
+        found = []
+        for first in range(0, len(self.times), length):
+            part = slice(first, first + length)
+            times = self.times[part]
+            signals = self._signals[part]
+            states = loop.follow(start, Path(times, signals[:, 2], signals, signals))
+            at = self._is_sample[part]
+            if whole and at.any():
+                whole.tracer.check_along(self._sample, times[at], states[:-1][at], signals[at])
+            _, commands, _, xhat, _ = split(states[1:].T, self._sizes)
+            x = states[:-1, : self._sizes[0]]
+            found.append(
+                [rows.copy() for rows in (x, commands[: len(self.hold.actuators)].T, xhat.T)]
+            )
+            start = states[-1]
+        return [np.vstack(rows) for rows in zip(*found)]
 
     def _next_point(self, t: Any, state: Array, signals: Array) -> Array:
         (is_sample, is_early, length), _, loads, next_loads, _ = split(signals, self._widths)

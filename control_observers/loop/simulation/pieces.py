@@ -1,6 +1,7 @@
 """A linear loop with limits is linear for as long as its limiter stays in one affine piece."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,18 +42,20 @@ class LureLoop:
     """The loop as matrices on ``[state, outside, 1]`` and on the limiter's results.
 
     The state is ``[x, the delay states, z, xi, previous]``, and ``outside`` is
-    ``[r, loads, v]``. With no limits there are no results, and the loop is closed in the matrices.
+    ``[r, loads, v]``, with the signals of `delays` if it is cut there. With no limits
+    there are no results, and the loop is closed in the matrices.
     If the plant has the model's states, the error ``e = T x - z`` stands in place of ``z``: the
     round-off of a large observer gain then cannot reach the plant.
     """
 
     def __init__(self, loop: Loop, servo: Servo) -> None:
-        self._loop = loop
-        assembly = Assembly(loop, loop.same_order, closed=servo.limits is None)
+        is_cut = loop.hold.is_long
+        self._loop = loop = replace(loop, hold=loop.hold.shortened())
+        assembly = Assembly(loop, loop.same_order, servo.limits is None, is_cut)
         linear = len(assembly.signals["next"])
-        count = len(loop.law.integrated)
         loads = [k for i in range(len(loop.plant.inputs)) for k in assembly.columns_of(i)]
         outside = [*assembly.columns_of("r"), *loads, *assembly.columns_of("v")]
+        outside += [*assembly.columns_of("c") * is_cut, *assembly.columns_of("transit")]
         results = (0, 0, 0) if servo.limits is None else servo.limiter.sizes
         signals = unit_signals(linear, results[2], len(outside), 1, *results)
         state, previous, given, _, u, integrand, remembered = signals
@@ -65,6 +68,7 @@ class LureLoop:
             return known if servo.limits is None else known + rows[:, assembly.columns["u"]] @ u
 
         self._outputs = {name: placed(name) for name in ("y", "u", "x", "xhat")}
+        self.command = self._outputs["u"]
         self.advance = placed("next")
         self.limiter = None
         self._pieces: dict[bytes, Array] = {}
@@ -77,8 +81,10 @@ class LureLoop:
         feedthrough = error @ u.T
         self.limiter = Limiter(servo.step, feedthrough) if feedthrough.any() else servo.limiter
         self.into_limiter = np.vstack([v, error, previous])[:, : self.width]
-        xi_next = loop.step.integrate(state[linear - count :], integrand)
-        self.advance = np.vstack([self.advance[: linear - count], xi_next, remembered])
+        # The integrators take the limiter's integrand in place of the error.
+        integrators = assembly.columns["xi"][: len(error)]
+        self.advance[integrators] = loop.law.discrete * state[integrators] + integrand
+        self.advance = np.vstack([self.advance, remembered])
 
     def in_coordinates(self, states: Array) -> Array:
         """Return a state with ``z``, or a row for each of several, as this loop keeps it."""

@@ -20,6 +20,7 @@ from ...model.plant import LinearModel
 from ...model.systems import time_unit
 from ...numerics.angles import wrapped
 from ...numerics.dense import Array
+from ...observer.linear import sampling_advice
 from ...observer.parts import state_names
 from ..feedback import Feedback
 from ..ports import Ports
@@ -43,7 +44,7 @@ def loop_response(
     initial_estimate: ArrayLike | None = None,
     u0: ArrayLike | None = None,
     sensor_noise: Any = None,
-    delay: float = 0,
+    delay: float | None = None,
     xhat0: ArrayLike | None = None,
 ) -> LoopResponse:
     """Simulate the closed loop of a controller and a plant, between the samples too.
@@ -75,6 +76,7 @@ def loop_response(
         What is added to each measurement: the noise itself, not its size.
     delay : float, optional
         For a discrete controller, the seconds from reading the sensors to applying the input.
+        By default, the delay that the controller compensates, or none.
     xhat0 : array_like, optional
         An older name for `initial_estimate`.
 
@@ -102,7 +104,7 @@ def loop_response(
     if not isinstance(controller, Controller):
         raise TypeError(
             f"controller must come from servo_controller(observer, K), not be a "
-            f"{type(controller).__name__}."
+            f"{type(controller).__name__}.{sampling_advice(controller)}"
         )
     setup = set_up(sys, controller, None, delay)
     servo = setup.servo
@@ -120,7 +122,8 @@ def loop_response(
             state = feedback.bumpless_state(x0, estimate, u, t0, exogenous)
         signals = None
         path = "exact: matrices"
-        if isinstance(setup.plant, LinearModel) and servo.step.is_affine and not servo.point.given:
+        is_affine = servo.step.is_affine and not (servo.limits and servo.limits.norms)
+        if isinstance(setup.plant, LinearModel) and is_affine and not servo.point.given:
             signals = simulate_linear(setup.linear_loop(), servo, state, drive)
         if signals is None:
             signals, path = simulate_nonlinear(feedback, state, drive)

@@ -7,9 +7,14 @@ Let ``H`` be the closed loop without the delay, from a load ``c`` and noise ``v`
 
 So the poles with the delay are the zeros of ``det(s I - A) det(I + (d - 1) T)``, where ``A`` and
 ``T = -H[u, c]`` are those of ``H``. The argument principle counts the unstable ones.
+
+A controller with a predictor has delays of its own. They are more inputs of ``H``, the last, which
+take ``E u``. As ``H`` has their steady gains, ``E`` is zero at zero frequency, like ``d - 1``.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -40,26 +45,41 @@ LARGEST_ORDER = 40
 PHASE_ERROR = 1e-4
 
 
-def with_delay(H: Array, delay_factors: Array, m: int) -> Array:
+class OwnDelays(NamedTuple):
+    """Those of a discrete controller."""
+
+    along: Callable[[Array], Array]  #: the stack of ``E`` at some frequencies
+    longest: int
+
+
+def with_delay(H: Array, delay_factors: Array, m: int, E: Array | None = None) -> Array:
     """Return a stack of ``H`` with ``m`` actuators, for the value ``d`` of the delay at each."""
     d = delay_factors[:, None, None]
-    from_outside = np.concatenate([d * H[:, :m, :m], H[:, :m, m:]], axis=2)
-    closing = np.eye(m) - (d - 1) * H[:, :m, :m]
-    u = from_outside / closing if m == 1 else np.linalg.solve(closing, from_outside)
-    c = (d - 1) * u + d * np.eye(m, H.shape[2])
-    y = H[:, m:, :m] @ c
-    y[:, :, m:] += H[:, m:, m:]
-    return np.concatenate([u, y], axis=1)
+    size = H.shape[1]
+    from_u = _from_u(H, d - 1, m, E)
+    from_outside = np.concatenate([d * H[:, :, :m], H[:, :, m:size]], axis=2)
+    closing = np.eye(m) - from_u[:, :m]
+    u = from_outside[:, :m] / closing if m == 1 else np.linalg.solve(closing, from_outside[:, :m])
+    return np.concatenate([u, from_outside[:, m:] + from_u[:, m:] @ u], axis=1)
+
+
+def _from_u(H: Array, d_minus_1: Array, m: int, E: Array | None) -> Array:
+    """Return what ``u`` adds to the outputs of ``H`` by way of the delays."""
+    from_u = d_minus_1 * H[:, :, :m]
+    return from_u if E is None else from_u + H[:, :, H.shape[1] :] @ E
 
 
 class Delayed(Complementary):
     """``T = -H[signals, signals]`` with the delay, where ``undelayed`` is ``H`` without it."""
 
-    def __init__(self, undelayed: Response, m: int, delay: float, signals: list[int]) -> None:
+    def __init__(
+        self, undelayed: Response, m: int, delay: float, signals: list[int], own: OwnDelays | None
+    ) -> None:
         self.discrete = undelayed.discrete
         self._undelayed = undelayed
         self._m = m
         self._delay = delay
+        self._own = own
         self._signals = signals
         self._grid = np.zeros(0)
         T = -undelayed.feedthrough[:m, :m]
@@ -71,13 +91,11 @@ class Delayed(Complementary):
 
     def along(self, frequencies: Array) -> Array:
         """Return the stack of matrices at some frequencies."""
-        H = self._undelayed.along(frequencies)
-        return self._part(with_delay(H, np.exp(-1j * self._delay * frequencies), self._m))
+        return self._delayed(self._undelayed.along(frequencies), frequencies)
 
     def at(self, frequency: float) -> Array:
         """Return the matrix at one frequency."""
-        d = np.exp([-1j * self._delay * frequency])
-        return self._part(with_delay(self._undelayed.at(frequency)[None], d, self._m))[0]
+        return self._delayed(self._undelayed.at(frequency)[None], np.array([frequency]))[0]
 
     def grid(self) -> Array:
         """Return the frequencies up to where the loop gain no longer matters."""
@@ -90,6 +108,10 @@ class Delayed(Complementary):
         H = np.array([self._undelayed.feedthrough] * 2)
         limits = self._part(with_delay(H, np.array([1.0, -1.0]), self._m))
         return [(0.0, self.at(0.0).real), *((math.inf, T) for T in limits)]
+
+    def _delayed(self, H: Array, frequencies: Array) -> Array:
+        E = self._own.along(frequencies) if self._own else None
+        return self._part(with_delay(H, np.exp(-1j * self._delay * frequencies), self._m, E))
 
     def _part(self, H: Array) -> Array:
         return -H[:, self._signals][:, :, self._signals]
@@ -125,12 +147,17 @@ class Delayed(Complementary):
 
     def _return_difference(self, frequencies: Array) -> Array:
         """Return the eigenvalues of ``I + (d - 1) T``."""
-        T = -self._undelayed.along(frequencies)[:, : self._m, : self._m]
-        return 1 + np.expm1(-1j * self._delay * frequencies)[:, None] * eigenvalues_of(T)
+        H = self._undelayed.along(frequencies)
+        d_minus_1 = np.expm1(-1j * self._delay * frequencies)[:, None, None]
+        E = self._own.along(frequencies) if self._own else None
+        return 1 - eigenvalues_of(_from_u(H, d_minus_1, self._m, E)[:, : self._m])
 
     def _first_grid(self) -> Array:
         """Return the grid without the delay, and points for its turns, as far as those matter."""
         grid = self._undelayed.grid()
+        if self._own:
+            turns = math.pi * self._m * max(self._delay, self._own.longest)
+            return np.union1d(grid, np.linspace(0, math.pi, math.ceil(turns / LARGEST_TURN) + 1))
         if not self.discrete:  # the delay may be far quicker than any pole
             grid = np.union1d(
                 grid, np.geomspace(grid[1], 10 * PHASE_CROSSOVER_WITHIN / self._delay)

@@ -24,7 +24,7 @@ from ..model.nonlinear_plant import NonlinearModel, as_model, is_nonlinear
 from ..model.operating_point import OperatingPoint, warn_unless_equilibrium
 from ..model.plant import LinearModel, as_plant
 from ..model.realisation import realised
-from ..model.signals import is_generic
+from ..model.signals import Signals, is_generic
 from ..model.systems import Matrices, Timebase, describe_timebase, timebase, timebases_agree
 from ..numerics.interconnection import static
 from ..observer.linear import Observer, sampling_advice
@@ -108,7 +108,7 @@ class Design:
         elif is_nonlinear(sys):
             plant, doubt = _linearised(as_model(sys), self.operating_point)
         else:
-            plant = as_plant(realised(sys, "sys") if isinstance(sys, ct.TransferFunction) else sys)
+            plant = _as_linear_plant(sys)
         dt = _shared_timebase(timebase(sys), timebase(sys) if own_dt is None else own_dt)
         try:
             inputs = _matched(labels[1], sys.input_labels, "output", "input")
@@ -130,6 +130,16 @@ class Design:
         return LinearLoop(matrices, compensator, dt, names[0], names[1], delay), doubt
 
 
+def _as_linear_plant(sys: Any) -> LinearModel:
+    """Check a plant for a compensator, which may be a mere gain."""
+    if isinstance(sys, ct.TransferFunction):
+        sys = realised(sys, "sys")
+    if not (isinstance(sys, ct.StateSpace) and sys.nstates == 0):
+        return as_plant(sys)
+    signals = (Signals.every(sys.input_labels), Signals.every(sys.output_labels))
+    return LinearModel(*static(as_array(sys.D, "sys.D")), timebase(sys), sys.name, (), *signals)
+
+
 def _as_compensator(value: Any) -> tuple[Matrices, list[list[str]], Timebase | None]:
     """Return its matrices, the labels of its inputs and outputs, and its timebase if it has one."""
     if isinstance(value, ct.FrequencyResponseData):
@@ -139,7 +149,7 @@ def _as_compensator(value: Any) -> tuple[Matrices, list[list[str]], Timebase | N
         value = ct.ss(*static(D), dt=None)
     dt = None if value.dt is None else timebase(value)
     if isinstance(value, ct.TransferFunction):
-        value = realised(value, "The compensator")
+        value = realised(value, "the compensator")
     A, B, C, D = (as_array(getattr(value, name), f"The compensator's {name}") for name in "ABCD")
     outputs = [label.removeprefix("minus_") for label in value.output_labels]
     return (A, B, C, D), [value.input_labels, outputs], dt if len(A) else dt or None

@@ -80,7 +80,7 @@ def assumption(plant: MeasuredPlant, loop: Measured, dt: Timebase) -> str:
 
 def doubts(plant: MeasuredPlant, loop: Measured, has_lower_limit: bool, dt: Timebase) -> list[str]:
     """Return a warning for each way in which the data may not bear out the verdict."""
-    coarse, last_gain, starts_too_high, lacks_unstable_poles = loop.doubts
+    coarse, last_gain, starts_too_high, lacks_unstable_poles, leads = loop.doubts
     first, last = (_frequency(each, dt) for each in plant.band[[0, -1]])
     messages = []
     if len(coarse):
@@ -104,6 +104,12 @@ def doubts(plant: MeasuredPlant, loop: Measured, has_lower_limit: bool, dt: Time
             "The loop circles -1 as it could only if the plant had more unstable poles than the "
             f"{loop.assumed_unstable} assumed, so there is no verdict. Analyse a model of the "
             "plant, or an observer that was designed on one with those poles."
+        )
+    elif leads:
+        messages.append(
+            "The plant's phase lags less than its gain allows, so the verdict may be wrong. Either "
+            f"it has more unstable poles than the {loop.assumed_unstable} assumed, or the phase "
+            "of the data is missing or has the wrong sign."
         )
     elif loop.stable and loop.assumed_unstable and not has_lower_limit:
         messages.append(

@@ -258,7 +258,12 @@ class LinearLoop:
 
     def _delay_model(self, frequency: float) -> Matrices:
         require_few_delay_states(int(self.delay) * len(self.actuators) * bool(self.dt))
-        one = shift_register(int(self.delay)) if self.dt else pade(self.delay, frequency)
+        if self.dt:
+            one = shift_register(int(self.delay))
+        else:
+            one = pade(
+                self.delay, frequency, np.trace(self.compensator[3] @ self.plant_matrices[3])
+            )
         return side_by_side(*[one] * len(self.actuators))
 
     def _among_its_kind(self, signals: list[int]) -> list[int]:

@@ -428,7 +428,9 @@ def _response_data(
     assert isinstance(loop.plant, MeasuredPlant)
     omega = loop.plant.band / seconds_per_step(loop.dt)
     names = {"inputs": inputs, "outputs": outputs, "name": name}
-    return FrequencyResponseData(values.transpose(1, 2, 0), omega, dt=loop.dt, smooth=True, **names)
+    data = FrequencyResponseData(values.transpose(1, 2, 0), omega, dt=loop.dt, smooth=True, **names)
+    data.sysname = data.name  # for the title of python-control's plots
+    return data
 
 
 def _system(matrices: Matrices, dt: Timebase, inputs: Any, outputs: Any) -> StateSpace:

@@ -44,6 +44,8 @@ class Point(NamedTuple):
     @property
     def text(self) -> str:
         """Its name in a message."""
+        if self == (None, None):
+            return "the one point"
         return ", ".join(f"{key} = {cell(value)}" for key, value in self.columns.items())
 
 

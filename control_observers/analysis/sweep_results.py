@@ -163,7 +163,9 @@ class LoopSweep(Report):
             notes.append(f"{len(drawn)} of the {len(self.analyses)} loops are drawn.")
         curves = curves._replace(cases=styled, note=" ".join(notes))
         if kind == "margins":
-            return sweep_plot(curves, self._series(), self._variable, ax, options)
+            plant = self._points[0].plant
+            axis = ", ".join(map(str, plant)) if isinstance(plant, dict) else ""
+            return sweep_plot(curves, self._series(), self._variable, axis, ax, options)
         if kind == "gang_of_four":
             return plots.gang_of_four_plot(curves, ax, options)
         return plots.loop_plot(curves, kind, ax, options)
@@ -197,6 +199,8 @@ class LoopSweep(Report):
                 places = [str(design)]
             elif self._variable is not None:
                 places = [point.plant[self._variable] for point in points]
+            elif isinstance(points[0].plant, dict):
+                places = [", ".join(map(cell, point.plant.values())) for point in points]
             analyses = [self.analyses[k] for k in rows]
             phase = np.array([each.phase_margin for each in analyses], float)
             disk = np.array([each.disk_margin for each in analyses], float)

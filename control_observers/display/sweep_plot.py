@@ -31,9 +31,17 @@ class Series(NamedTuple):
 
 
 def sweep_plot(
-    curves: Curves, series: Sequence[Series], variable: str | None, ax: Any, options: Options
+    curves: Curves,
+    series: Sequence[Series],
+    variable: str | None,
+    axis: str,
+    ax: Any,
+    options: Options,
 ) -> ControlPlot:
-    """Draw the loop gains, the Nyquist curves, and the phase and disk margins."""
+    """Draw the loop gains, the Nyquist curves, and the phase and disk margins.
+
+    Those are against the one ``variable``, or else against named places on an ``axis``.
+    """
     names = list(dict.fromkeys(place for each in series for place in each.places))
 
     def margin_panel(which: str, title: str, scale: float, axes: Axes) -> None:
@@ -53,6 +61,7 @@ def sweep_plot(
         axes.set(ylabel=title, ylim=(0, 1.05 * axes.get_ylim()[1]))
         if variable is None:
             _name_ticks(axes, names)
+            axes.set(xlabel=literal(axis))
         else:
             axes.set(xlabel=literal(str(variable)), xscale=_scale(np.sort(names)))
 

@@ -175,3 +175,19 @@ def test_a_nonlinear_plant_under_a_compensator_needs_its_point():
 def test_an_analysis_can_be_pickled():
     analysis = co.loop_analysis(two_masses.plant({"k": 1}), *two_masses.recovered(), delay=0.02)
     assert str(pickle.loads(pickle.dumps(analysis))) == str(analysis)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_model_of_a_delay_keeps_the_gain_limit_of_a_feedthrough(sign):
+    plant = (sign * s + 1) / (s + 2)
+    L = co.loop_transfer(plant, 0.6 + 0.05 / s, delay=5)
+    assert ct.feedback(1.7 * L).poles().real.max() > 0
+    assert co.loop_analysis(plant, 0.6 + 0.05 / s, delay=5).gain_limits[1] == pytest.approx(1 / 0.6)
+
+
+def test_a_plant_may_be_a_mere_gain_with_a_delay():
+    crossover = 0.5 / np.sqrt(1 - 0.25**2)
+    expected = 90 + np.degrees(np.arctan(crossover / 2) - crossover)
+    assert co.loop_analysis(ct.tf(1, 1), 0.25 + 0.5 / s, delay=1).phase_margin == pytest.approx(
+        expected
+    )

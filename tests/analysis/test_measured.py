@@ -75,3 +75,25 @@ def test_coarse_data_round_a_resonance_warn_and_name_the_place():
     plant = 1 / (s + 1) * 900 / (s**2 + 0.3 * s + 900)
     with pytest.warns(co.ObserverWarning, match=r"coarse.* (2\d|3\d)\.?\d* "):
         co.loop_analysis(ct.frd(plant, np.geomspace(0.01, 1000, 40)), 3)
+
+
+@pytest.mark.parametrize("first", [0.24, 0.28, 0.33])
+def test_data_that_start_near_the_crossover_give_no_sure_verdict(first):
+    pid = 0.35 * (s + 1 / 3) * (s + 0.277) / (s * (s / 5 + 1))
+    with pytest.warns(co.ObserverWarning, match="Measure lower frequencies"):
+        co.loop_analysis(ct.frd(1 / s**2, np.geomspace(first, 30, 600)), pid)
+
+
+@pytest.mark.parametrize(
+    "spoilt", [np.conj, abs, lambda P: P * (1j * OMEGA + 1) / (1j * OMEGA - 1)]
+)
+def test_a_phase_that_no_stable_plant_has_warns(spoilt):
+    data = ct.frd(spoilt(1 / (1j * OMEGA + 1) ** 3 * 10 / (1j * OMEGA + 10)) + 0j, OMEGA)
+    with pytest.warns(co.ObserverWarning, match="unstable poles than the 0"):
+        co.loop_analysis(data, 7 * (s + 1) / (s + 2))
+
+
+def test_python_control_draws_the_returned_data():
+    L = co.loop_transfer(ct.frd(THIRD_ORDER, OMEGA), 1)
+    drawn = ct.bode_plot(L).lines[0, 0][0].get_ydata()
+    np.testing.assert_allclose(drawn, abs(THIRD_ORDER(1j * OMEGA)))

@@ -183,10 +183,14 @@ class Delayed(Complementary):
         return np.union1d(grid[grid < end], np.linspace(0, end, count + 2))
 
 
-def pade(delay: float, frequency: float) -> Matrices:
-    """Return the simplest model of a delay whose phase is right up to a frequency."""
+def pade(delay: float, frequency: float, feedthrough: float) -> Matrices:
+    """Return the simplest model of a delay whose phase is right up to a frequency.
+
+    A true delay turns a loop's ``feedthrough`` through -1 for ever. So the model ends there.
+    """
     s = 1j * frequency * delay
-    for order in range(1, LARGEST_ORDER + 1):
+    # Its gain at infinity is (-1)^order.
+    for order in range(1 + (feedthrough < 0), LARGEST_ORDER + 1, 2 if feedthrough else 1):
         # The denominator is a Bessel polynomial, whose roots SciPy has to full precision.
         poles = 2 * signal.besselap(order, "delay")[1]
         lag = 2 * (np.angle(s - poles) - np.angle(-poles)).sum()

@@ -31,6 +31,12 @@ LARGEST_LAST_GAIN = 0.5
 SLOPE_SPAN = 1.5
 #: There the phase must be within this of what the slope suggests.
 LARGEST_PHASE_MISS = math.radians(50)
+#: And unless the slope is flat, the loop gain there must be above this.
+LEAST_FIRST_GAIN = 5.0
+#: The phase may lead that of a stable plant with the same gain by this much, and by 180 degrees for
+#: each unstable pole. It is compared at this many points to a decade.
+LARGEST_LEAD = math.radians(130)
+POINTS_PER_DECADE = 4
 #: An interval is halved, at most so often, where the phase of ``det(I + L)`` steps by this much.
 MOST_HALVINGS = 30
 COARSE = 0.5
@@ -99,6 +105,7 @@ class Doubts(NamedTuple):
     last_gain: float | None  #: the loop gain at their end, if that is too large
     starts_too_high: bool
     lacks_unstable_poles: bool  #: whether the count is negative, so that the assumption is wrong
+    leads: bool  #: whether the plant's phase leads by more than the assumption allows
 
 
 def closed_response(P: Array, C: Array) -> Array:
@@ -180,6 +187,8 @@ class Measured(Complementary):
         phase -= slope * math.pi / 2
         half_turns = round(phase / math.pi)
         is_sure = abs(phase - half_turns * math.pi) <= LARGEST_PHASE_MISS
+        # Near the crossover a steep slope may be a closed-loop pole's, and no integrator's.
+        is_sure &= abs(slope) < 0.5 or abs(loci[0] - 1).max() > LEAST_FIRST_GAIN
         return unstable + self.assumed_unstable + half_turns, is_sure
 
     def _doubts(self, count: int, is_sure: bool) -> Doubts:
@@ -199,4 +208,20 @@ class Measured(Complementary):
         # A loop gain below 1 that falls as an integrator's does has crossed 1 before the data.
         has_crossed = first < 1 and second / first < (self._grid[0] / self._grid[2]) ** 0.5
         starts_too_high = not plant.has_dc and (has_crossed or not is_sure)
-        return Doubts(coarse, last_gain, starts_too_high, count < 0)
+        leads = effects.shape[1:] == (1, 1) and self._leads(effects[:, 0, 0])
+        return Doubts(coarse, last_gain, starts_too_high, count < 0, leads)
+
+    def _leads(self, loop_gains: Array) -> bool:
+        """Tell whether one plant's phase ends above Bode's, which is 90 degrees times its slope."""
+        last = np.flatnonzero(loop_gains > LEAST_GAIN_THAT_MATTERS).max(initial=0)
+        logs = np.log(self._plant.frequencies[: last + 1])
+        points = np.arange(
+            logs[int(self._plant.has_dc and last > 0)], logs[-1], math.log(10) / POINTS_PER_DECADE
+        )
+        if len(points) < 6:
+            return False
+        response = np.interp(points, logs, self._plant.logarithms[: last + 1, 0, 0])
+        lead = response.imag - np.gradient(response.real, points) * math.pi / 2
+        # The least of several, since the slope beside a resonance says nothing of the phase.
+        gained = lead[-2:].min() - np.median(lead[:3])
+        return bool(gained > LARGEST_LEAD + math.pi * self.assumed_unstable)

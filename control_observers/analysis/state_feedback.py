@@ -26,7 +26,8 @@ def state_feedback_of(analysed: LinearLoop) -> tuple[LinearLoop, str] | None:
     if not isinstance(loop, Loop):
         return None
     if loop.law.compensator is not None:
-        return _without_observer(analysed, loop), WITHOUT_OBSERVER
+        label = WITHOUT_OBSERVER + ", no predictor" * bool(loop.law.predictor)
+        return _without_observer(analysed, loop), label
     S = loop.wiring.state_map  # the model's state is S times the true plant's
     true = loop.plant
     hold = loop.hold

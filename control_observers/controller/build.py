@@ -293,7 +293,10 @@ def _as_compared(
         return list(model.sensors.positions)
     following = _as_tracked(tracked, None, model, True)[0]
     if not set(following) <= set(model.sensors.positions):
-        raise ValueError("A system K acts on measurements, so tracked must name sensors.")
+        raise ValueError(
+            "A system K acts on measurements, so tracked must name sensors. To hold an estimate, "
+            "such as a speed, give a gain K with cancel_disturbances=True, which acts as a PI does."
+        )
     return following
 
 

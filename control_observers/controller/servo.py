@@ -176,11 +176,16 @@ class Servo:
     def as_start_input(self, u: Array, name: str) -> Array:
         """Check the input of a bumpless start, and bring it within the limits."""
         if not (self.law.integrated or (self.limits and self.limits.rates)):
+            way = (
+                "Give K one on a single error"
+                if self.law.compensator
+                else "Give it integral_action"
+            )
             raise ValueError(
                 f"{name} sets the integrators for a start without a bump, and this controller has "
-                f"none. Give it integral_action, or leave {name} out."
+                f"none. {way}, or leave {name} out."
             )
-        return u if self.limits is None else self.limits.clip(u)
+        return u if self.limits is None else self.limits.within(u)
 
     def private_copy(self) -> "Servo":
         """Return the controller with an observer that no one else can change."""

@@ -50,6 +50,7 @@ ANTI_WINDUP_KEYS = {
     "inverses": "inverses",
     "weights": "weights",
     "largest_error": "largest_error",
+    "members": "members",
 }
 #: Format 2 had only back-calculation, kept with the limits, and with its rate in the inverses.
 #: In discrete time that rate was 1.

@@ -98,3 +98,16 @@ def test_a_function_sees_the_known_inputs():
     assert response.outputs["encoder"][-1] == pytest.approx(1, abs=1e-8)
     with pytest.raises(TypeError, match=r"\(xhat, r, w\)"):
         co.servo_controller(observer, lambda xhat: 0, actuators="volts")
+
+
+@pytest.mark.parametrize("dt", [None, 5e-5])
+@pytest.mark.parametrize("direction", np.arange(0, 6.2, 1.3))
+def test_clamping_lets_the_voltage_turn_along_its_circle(dt, direction):
+    signals = {"inputs": ["vd", "vq"], "outputs": ["id", "iq"]}
+    plant = ct.ss([[-500, 2500], [-2500, -500]], 1000 * np.eye(2), np.eye(2), 0, **signals)
+    pi = ct.ss(np.zeros((2, 2)), np.eye(2), 1500 * np.eye(2), 3 * np.eye(2))
+    observer = co.kalman_observer(plant, 1, 0.1)
+    controller = co.servo_controller(observer, pi, limits={("vd", "vq"): 12}, dt=dt)
+    reachable = plant.dcgain() @ [11.5 * np.cos(direction), 11.5 * np.sin(direction)]
+    response = co.loop_response(plant, controller, [0, 0.3], reachable)
+    np.testing.assert_allclose(response.outputs[:2, -1], reachable, atol=1e-4)

@@ -424,3 +424,17 @@ def test_greek_labels_go_by_position_and_a_filter_keeps_its_released_names(tmp_p
     code = co.export_c(co.kalman_stepper(plant, 1, 1, P0=1), name="a")
     found = run_main(tmp_path, code, "show(A_X_0), show(A_X_1), show(A_X), show(A_X_);")
     assert found.tolist() == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize(("norm", "reference"), [(2, "NAN"), (2, "900"), (0, "900")])
+def test_a_tuned_norm_holds_after_a_refused_step_too(norm, reference, tmp_path):
+    plant = ct.ss(-np.eye(2), np.eye(2), np.eye(2), 0, inputs=["vd", "vq"])
+    observer = co.discrete_observer(plant, [0.5, 0.6], dt=DT)
+    controller = co.servo_controller(observer, np.eye(2), limits={("vd", "vq"): 12})
+    code = co.export_c(controller, name="unit", tunable="limits")
+    body = f"""double r[2] = {{900, 1200}}, y[2] = {{0, 0}}, u[2];
+        unit_step(&s, r, y, 0, u);
+        s.settings.norm[0] = {norm}, r[0] = {reference};
+        unit_step(&s, r, y, 0, u);
+        show(u[0]), show(u[1]);"""
+    np.testing.assert_allclose(run_main(tmp_path, code, body), [0.6 * norm, 0.8 * norm], atol=1e-3)

@@ -6,6 +6,8 @@ hold back a part of that change, for the excess ``v - u`` (Astrom and Hagglund 2
     clamping:          all of it, on each actuator that it would drive further past its limit
     back-calculation:  excess / Tt, for the tracking time Tt
 
+Under a limit on a norm, clamping holds back only the outward part, so ``u`` can turn on its circle.
+
 What is held back is taken from the integrators through the inverse of ``Ki``. With more actuators
 than integrators, that is needed only once too few are left to do the integrators' work. So each
 sufficient set of actuators proposes a correction, and the least is taken.
@@ -40,6 +42,8 @@ CONTINUOUS_ROUND_OFF = 1e-13
 #: One sample of a clamped integrator moves the control by at most this many times its range. A
 #: wild value is summed before the actuator saturates, and clamping would then keep it there.
 LARGEST_INCREMENT = 10.0
+#: This is added to a squared excess, which may be zero. A float can hold it.
+LEAST_SQUARE = 1e-36
 #: A continuous clamp closes at least this many times as fast as the law's slowest pole.
 CLAMP_SPEED = 50.0
 
@@ -63,6 +67,8 @@ class AntiWindup:
     largest_error: Array | None = None
     #: Whether firmware tunes the gains, so that a set may have no inverse, or none has.
     is_tuned: bool = False
+    #: The groups of actuators whose norms are limited, as in `NormLimits`.
+    members: Array | None = None
 
     @classmethod
     def of(cls, clamps: bool, rate: float | None, Ki: Array, limits: Limits | None) -> "AntiWindup":
@@ -124,6 +130,8 @@ class AntiWindup:
             least = np.minimum(dv, 0.0)
             most = np.maximum(dv, 0.0)
             held_back = np.minimum(np.maximum(self.rate * excess, least), most)
+        if self.clamps and self.members is not None:
+            held_back = np.where(self.members.any(axis=0), self._outward(dv, excess), held_back)
         correction = self._least_correction(named("held_back", held_back, "u"))
         integrand = (
             named("rest", error + correction, "error") if self.clamps else error + correction
@@ -132,6 +140,16 @@ class AntiWindup:
             return integrand
         round_off = DISCRETE_ROUND_OFF if self.rate is None else CONTINUOUS_ROUND_OFF
         return np.where(abs(integrand) > round_off * abs(error), integrand, 0.0)
+
+    def _outward(self, dv: Array, excess: Array) -> Array:
+        """Return the part of ``dv`` along each group's excess, where it points outwards."""
+        assert self.members is not None
+        section("On a circle, hold back only the part of dv that points outwards", dv)
+        along = np.maximum(self.members @ (dv * excess), 0.0)
+        shares = named("outward", along / (self.members @ (excess * excess) + LEAST_SQUARE))
+        if self.rate is not None:
+            shares = np.minimum(shares, self.rate)
+        return (self.members.T @ shares) * excess
 
     def _least_correction(self, held_back: Array) -> Array:
         def size(correction: Array) -> Any:
@@ -162,7 +180,8 @@ class AntiWindup:
             largest = np.where(Ki != 0, errors, 0.0).max(axis=0)
             largest = np.where(largest > 0, largest, np.inf)
         stack = np.stack(inverses) if inverses else np.zeros((0, *Ki.T.shape))
-        return replace(self, Ki=Ki, inverses=stack, largest_error=largest)
+        members = limits.norms.members if limits and limits.norms else None
+        return replace(self, Ki=Ki, inverses=stack, largest_error=largest, members=members)
 
 
 def as_method(value: Any, dt: float) -> str | float | None:

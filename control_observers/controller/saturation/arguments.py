@@ -27,7 +27,7 @@ def limited(servo: Servo, limits: Any, rate_limits: Any, method: str | float | N
     u0 = servo.point.u[servo.law.actuators]
     pairs, norms = _as_norms(limits, labels)
     low, high = as_range(pairs, "limits", labels, "actuator", u0, may_close=True)
-    if servo.point.given and (Limits(low, high, None, norms).nearest(u0, u0[:0]) != u0).any():
+    if servo.point.given and (Limits(low, high, None, norms).within(u0) != u0).any():
         raise ValueError(
             "operating_point's input lies outside limits, which are absolute values and not "
             "deviations from it."
@@ -46,9 +46,10 @@ def limited(servo: Servo, limits: Any, rate_limits: Any, method: str | float | N
     compensator = servo.law.compensator
     if bounds and method is not None and compensator and compensator.can_wind_up(bool(dt)):
         warn(
-            "Anti-windup holds one integrator for each input of K. K has other modes that do not "
-            "decay, such as a double integrator or a resonator, and those can wind up at the "
-            "limits. Damp them a little, or give anti_windup=None."
+            "K has a mode that does not decay and has no anti-windup: a double integrator, a "
+            "resonator, or an integrator that several errors share, as in a cascade. It can wind "
+            "up at the limits. To "
+            "accept the windup, give anti_windup=None."
         )
     if method is None or not servo.law.integrated or not (bounds or dt):
         return replace(servo, limits=bounds)

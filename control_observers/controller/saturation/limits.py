@@ -35,9 +35,12 @@ class NormLimits:
 
     def scaled(self, v: Array) -> Array:
         """Return the control with each group brought within its circle, in the same direction."""
-        section("Limit each norm: scale its inputs by radius / max(norm, radius)", v)
+        section("Limit each norm: where it is too large, scale its inputs by radius / norm", v)
         norms = named("norm", np.sqrt(self.members @ (v * v)))
-        scales = named("scale", self.radii / np.maximum(norms, self.radii))
+        is_outside = (norms > self.radii) & (self.radii >= 0)
+        scales = named(
+            "scale", np.where(is_outside, self.radii, 1) / np.where(is_outside, norms, 1)
+        )
         return named("scaled", v * (self.members.T @ scales + ~self.members.any(axis=0)), "u")
 
 
@@ -61,6 +64,10 @@ class Limits:
     def clip(self, u: Array) -> Array:
         """Return the nearest input between the limits."""
         return clip(u, self.low, self.high)
+
+    def within(self, u: Array) -> Array:
+        """Do as `clip`, for the norms too."""
+        return self.clip(u if self.norms is None else self.norms.scaled(u))
 
     def window(self, previous: Array) -> tuple[Array, Array]:
         """Return the least and the greatest input within reach. ``low`` and ``high`` come first."""

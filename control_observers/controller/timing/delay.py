@@ -42,7 +42,7 @@ def in_samples(seconds: float, dt: float) -> tuple[int, float]:
 
 def with_predictor(servo: Servo, delay: Any, designed_on: Any) -> Servo:
     """Return the controller for ``delay=``. ``designed_on`` is its model before any sampling."""
-    seconds = as_number(delay, "delay", allow_zero=True)
+    seconds = 0.0 if delay is None else as_number(delay, "delay", allow_zero=True)
     if seconds == 0:
         return servo
     model = servo.model

@@ -45,6 +45,9 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
     fields["high"] = "s->settings.high" if tunes_limits else f"{name}_high"
     fields["start"] = file.printed(steps.start, INTEGERS)
     fields["take_sample"] = file.printed(steps.take_sample, INTEGERS)
+    has_norms = step.limits is not None and step.limits.norms is not None
+    limit_norms = partial(steps.limit_norms, tunes_limits)
+    fields["limit_norms"] = file.printed(limit_norms) if has_norms else ""
     predictor = step.law.predictor
     if predictor is not None:
         fields["carry"] = file.printed(steps.carry)
@@ -118,6 +121,15 @@ class _Steps:
         store(program, {"s->xhat": guess})
         if step.law.sizes[2]:
             store(program, {"s->next.z": step.first_xi(guess)})
+
+    def limit_norms(self, is_tuned: bool, program: Program) -> None:
+        step = self._file.named_step(program)
+        assert step.limits and step.limits.norms
+        norms = step.limits.norms
+        if is_tuned:
+            radii = named("radius", vector(program, "s->settings.norm", len(norms.radii)))
+            norms = replace(norms, radii=radii)
+        store(program, {"u": norms.scaled(named("u", vector(program, "u", len(step.u0)), "u"))})
 
     def carry(self, program: Program) -> None:
         step = self._file.named_step(program)

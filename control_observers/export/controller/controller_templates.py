@@ -225,7 +225,7 @@ static void ${name}_limit(const ${name}_state *s, $real *u)
 {
     int i;
     (void)s;
-    for (i = 0; i < $nu; i++) {
+$limit_norms    for (i = 0; i < $nu; i++) {
         const $real low = $low[i], high = $high[i];
         if (low <= high && u[i] < low && low - low == 0) u[i] = low;
         if (low <= high && u[i] > high && high - high == 0) u[i] = high;

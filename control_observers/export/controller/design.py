@@ -26,7 +26,7 @@ LIMIT_MEANINGS = {
     "high": "the greatest",
     "fall": "the least rate of each input, in units a second; not positive",
     "rise": "the greatest; not negative",
-    "norm": "the greatest norm of each group of inputs; positive",
+    "norm": "the greatest norm of each group of inputs; not negative",
 }
 #: The matrices of a `Law`, and what C code says of each.
 LAW_MEANINGS = {
@@ -183,7 +183,10 @@ def with_settings(
         if "fall" in values:
             is_valid = is_valid & ((values["fall"] <= 0) & (values["rise"] >= 0)).all()
         if "norm" in values:
-            is_valid = is_valid & ((values["norm"] > 0) & (values["norm"] <= largest)).all()
+            assert design.limits and design.limits.norms
+            in_norm = design.limits.norms.members.any(axis=0)
+            is_valid = is_valid & (values["norm"] >= 0).all()
+            is_valid = is_valid & ((low[in_norm] <= 0) & (high[in_norm] >= 0)).all()
         step = replace(step, limits=_limits(values, step.limits))
     if design.anti_windup is not None and ("K" in values or "low" in values):
         step = replace(step, anti_windup=design.anti_windup.retuned(Ki, step.limits))

@@ -170,7 +170,7 @@ class _Bench:
         if not resumes:
             u = step.u0
         elif step.limits:
-            u = step.limits.clip(u)
+            u = step.limits.within(u)
         previous = u if step.limits and step.limits.rates else u[:0]
         pending = np.resize(u, step.law.pending)
         state = State(self._start(step, guess), step.first_xi(guess), previous, pending)

@@ -37,6 +37,7 @@ Close the loop
 combine_with_feedback      the closed loop of plant, observer and state feedback
 servo_controller           controller: a gain or a PID, with limits, anti-windup and a predictor
 add_integrators            augment a plant, to design integral action
+gain_schedule              an observer or a controller along a variable, checked between its points
 loop_response              simulate the loop, with saturation, sampling and delay
 observer_controller        the compensator alone
 
@@ -116,6 +117,8 @@ from .observer.linear import Observer
 from .observer.nonlinear import NonlinearObserver
 from .observer.stepper import Stepper
 from .observer.summary import ObserverSummary
+from .schedule.stepper import ScheduledStepper
+from .schedule.systems import Schedule, ScheduledController, ScheduledObserver, gain_schedule
 
 __all__ = [
     "CSource",
@@ -144,6 +147,10 @@ __all__ = [
     "ObserverSummary",
     "ObserverWarning",
     "RiccatiResponse",
+    "Schedule",
+    "ScheduledController",
+    "ScheduledObserver",
+    "ScheduledStepper",
     "Stepper",
     "add_disturbance_model",
     "add_integrators",
@@ -157,6 +164,7 @@ __all__ = [
     "fit_model",
     "fit_noise",
     "full_order_observer",
+    "gain_schedule",
     "hinf_observer",
     "kalman_observer",
     "kalman_response",

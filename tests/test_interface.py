@@ -18,7 +18,7 @@ HERE, PACKAGE = Path(__file__).parent, Path(co.__file__).parent
 REFERENCE = (HERE.parent / "docs" / "api.md").read_text()
 ROOMS = (
     "numerics errors display symbolic arguments model observer design controller loop "
-    "estimation export analysis __init__"
+    "estimation export analysis schedule __init__"
 )
 
 

@@ -1,7 +1,7 @@
 """Check the plant, the controller and the options of an analysis, and join them into a loop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..arguments.labels import is_default
 from ..arguments.values import as_array, as_number
 from ..controller.build import require_inputs
 from ..controller.feedforward import warn_of_idle_actuators
-from ..controller.system import Controller
+from ..controller.system import Controller, NonlinearController
 from ..display.text import named
 from ..errors import warn
 from ..loop.assembly import Loop
@@ -67,6 +67,27 @@ class Design:
             loop = loop.undisturbed()
             warn_of_idle_actuators(list(loop.actuator_labels), loop.law)
         return LinearLoop.of(loop, delay if is_continuous else 0), setup.point_doubt()
+
+    @property
+    def variable(self) -> str | None:
+        """The label of a schedule's variable; None for any other design."""
+        return getattr(self.observer, "variable", None)
+
+    def frozen(self, key: Any, sys: Any) -> "Design":
+        """Return a schedule at its variable's value among some parameters, or else the design."""
+        if self.variable is None:
+            return self
+        if not isinstance(key, dict) or self.variable not in key:
+            raise ValueError(f"A schedule needs its variable {self.variable!r} among parameters.")
+        value = key[self.variable]
+        design = replace(self, observer=self.observer.at(value), servos={})
+        is_input = is_nonlinear(sys) and self.variable in sys.input_labels
+        if not is_input or self.operating_point is not None:
+            return design
+        # The plant is linearised with that input at the variable's value.
+        servo = as_servo(design.observer, self.K, integral_action=self.integral_action)
+        point = replace(servo.point, given=True, others=servo.point.others | {self.variable: value})
+        return Design(NonlinearController(replace(servo, point=point), None), delay=self.delay)
 
     @property
     def _is_compensator(self) -> bool:

@@ -57,7 +57,8 @@ def loop_sweep(
         `parameters`, an `nlsys` that has them, or a function from a dict of them to a plant.
     observer : Observer, Controller, system or dict
         One design, as in `loop_analysis`; or a dict of designs by name. Each of those is a
-        controller, a compensator, a pair ``(observer, K)``, or an observer that takes `K`.
+        controller, a compensator, a pair ``(observer, K)``, or an observer that takes `K`. A
+        `gain_schedule` is frozen at each value of the parameter that has its variable's label.
     K : array_like, optional
         The state feedback gain.
     parameters : dict, optional
@@ -91,8 +92,8 @@ def loop_sweep(
     """
     report = as_progress(progress, "Analysing")
     run = _as_map(workers)
-    family = as_family(sys, parameters)
     designs = as_designs(observer, Design(None, K, integral_action, delay, operating_point))
+    family = as_family(sys, parameters, [design.variable for design in designs.values()])
 
     said: dict[str, list[str]] = {}
     points = [Point(name, key) for name in designs for key in family.keys]
@@ -101,7 +102,7 @@ def loop_sweep(
     doubts: dict[Any, list[str]] = {name: [] for name in designs}
     for point, plant in zip(points, plants):
         with _naming(point.text, said):
-            loop, doubt = designs[point.design].round(plant)
+            loop, doubt = designs[point.design].frozen(point.plant, plant).round(plant)
             loop.broken_at(at)
         loops.append(loop)
         doubts[point.design].append(doubt)
@@ -174,7 +175,7 @@ def _warn_once_of_each(said: dict[str, list[str]]) -> None:
 
 
 def _doubts_the_nominal_plant(family: Family, design: Design) -> bool:
-    if family.nominal is None:
+    if family.nominal is None or design.variable is not None:
         return True
     with without_warnings():
         return bool(design.round(family.nominal)[1])
@@ -186,7 +187,9 @@ def _stable_ranges(family: Family, design: Design, verdicts: list[bool]) -> Rang
     values = sorted(zip((float(key[name]) for key in family.keys), verdicts))
 
     def is_stable(value: float) -> bool:
-        loop = design.round(family.plant(family.keys[0] | {name: value}))[0]
+        key = family.keys[0] | {name: value}
+        plant = family.plant(key)
+        loop = design.frozen(key, plant).round(plant)[0]
         return loop.complementary(loop.inputs).stable
 
     def edge(stable: float, unstable: float) -> float:

@@ -64,8 +64,8 @@ def cell(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, Real) and not isinstance(value, bool) else str(value)
 
 
-def as_family(sys: Any, parameters: Any) -> Family:
-    """Check ``sys`` and ``parameters=``."""
+def as_family(sys: Any, parameters: Any, variables: list[str | None]) -> Family:
+    """Check ``sys`` and ``parameters=``. The plant need not have the schedules' ``variables``."""
     is_system = isinstance(sys, ct.InputOutputSystem)
     if parameters is None:
         if is_system:
@@ -86,12 +86,14 @@ def as_family(sys: Any, parameters: Any) -> Family:
     is_one_number = len(changing) == 1 and all(isinstance(v, Real) for v in values[changing[0]])
     variable = changing[0] if is_one_number else None
     if is_nonlinear(sys):
-        if unknown := [name for name in values if name not in sys.params]:
+        if unknown := [name for name in values if name not in [*sys.params, *variables]]:
             raise ValueError(
                 f"parameters has {listing(map(repr, unknown))}, but the params of sys are "
                 f"{listing(map(repr, sys.params))}."
             )
         return Family(keys, lambda params: _with_params(sys, params), variable, sys)
+    if is_system and set(values) <= set(variables):
+        return Family(keys, lambda _: sys, variable)
     if is_system or not callable(sys):
         raise TypeError(
             "With parameters, sys must be an nlsys that has them, or a function from a dict of "

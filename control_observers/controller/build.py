@@ -18,7 +18,7 @@ from ..model.operating_point import OperatingPoint, warn_unless_equilibrium
 from ..model.plant import LinearModel, as_period
 from ..numerics.dense import Array
 from ..observer.linear import Observer
-from ..observer.parts import model_of, parts_of
+from ..observer.parts import model_of, parts_of, variable_input
 from . import feedforward
 from .angles import warn_of_long_ways
 from .compensator import as_compensator, as_state_space, is_system
@@ -55,7 +55,9 @@ def plain_servo(
             "a function the integrators, use servo_controller."
         )
     tracked = [model.sensors.positions[index] for index in integrated]
-    law = _as_law(K, model, list(range(len(model.inputs))), integrated, tracked, 0, Kf)
+    law = _as_law(
+        K, model, _as_actuators(None, observer, may_be_none=True), integrated, tracked, 0, Kf
+    )
     servo = Servo(observer, law, point or OperatingPoint.of(None, model))
     _check(servo)
     return servo
@@ -154,7 +156,7 @@ def _unlimited(
     if isinstance(model, NonlinearModel) and point.given:
         warn_unless_equilibrium(model.unsampled, point)
 
-    driven = _as_actuators(actuators, model)
+    driven = _as_actuators(actuators, observer)
     is_given = feedfwd_gain is not None and not is_unit(feedfwd_gain)
     if is_system(K):
         following = _as_compared(tracked, integral_action, model)
@@ -221,16 +223,17 @@ def as_integrated(value: Any, outputs: Sequence[str], measured: Sequence[int]) -
     return [measured.index(index) for index in chosen]
 
 
-def _as_actuators(value: Any, model: LinearModel | NonlinearModel) -> list[int]:
-    inputs = model.inputs
+def _as_actuators(value: Any, observer: Any, may_be_none: bool = False) -> list[int]:
+    inputs = model_of(observer).inputs
     if value is None:
-        chosen = list(inputs.positions)
+        variable = variable_input(observer)
+        chosen = [k for k, label in zip(inputs.positions, inputs.labels) if label != variable]
     elif all(isinstance(item, str) for item in np.ravel(np.array(value, object))):
         known = as_indices(value, "actuators", inputs.labels, "known input")
         chosen = [inputs.positions[index] for index in known]
     else:
         chosen = as_indices(value, "actuators", inputs.among(), "input")
-    if not chosen:
+    if not (chosen or may_be_none):
         raise ValueError("There is no actuator: actuators is empty, or no input is known.")
     for index in chosen:
         if index not in inputs.positions:

@@ -120,6 +120,9 @@ def as_compensator(
     shifted = (A - bool(dt) * np.eye(len(A)), B[:, columns], C[rows], D[rows][:, columns])
     Ki, (A, B, C, D) = _split(balanced(shifted), bool(dt))
     at_rest = -np.linalg.pinv(A) @ B if len(A) else B
+    if len(A) == 1 and at_rest.any():  # it is then the filtered error, which can be scheduled
+        size = at_rest.flat[abs(at_rest).argmax()]
+        B, C, at_rest = B / size, C * size, at_rest / size
     used = np.flatnonzero(Ki.any(axis=0))
     return Compensator(sensors, A, B, C, D, at_rest), Ki[:, used], [sensors[k] for k in used]
 

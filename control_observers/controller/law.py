@@ -14,8 +14,20 @@ import numpy as np
 
 from ..numerics.dense import Array, split
 from ..numerics.staging import named, product, section
+from ..observer.dynamics import Declare
 from .compensator import Compensator
 from .timing.predictor import Predictor
+
+#: The matrices of a `Law`, and what C code says of each.
+LAW_MEANINGS = {
+    "K": "the columns of controller.K for the estimate",
+    "Ki": "the columns of controller.K for the integrators",
+    "Kf": "controller.feedfwd_gain",
+    "Kw": "the feedforward from the inputs that are not driven",
+    "reference_target": "[Nx; Nu] for the references",
+    "disturbance_target": "[Nx; Nu] for the disturbance states",
+    "load_target": "[Nx; Nu] for the inputs that are not driven",
+}
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,19 @@ class Law:
         if self.disturbance_target is not None:
             changes["K"] = np.concatenate([K, -feedforward(self.disturbance_target)], axis=1)
         return replace(self, **changes)
+
+    def with_constants(self, declare: Declare) -> "Law":
+        """Return the law with what ``declare`` gives for each matrix."""
+        parts: dict[str, Any] = {}
+        for label, meaning in LAW_MEANINGS.items():
+            is_identity = label == "Ki" and self.error_gain is not None
+            if getattr(self, label) is not None and not is_identity:
+                parts[label] = declare(label, getattr(self, label), meaning)
+        if self.compensator is not None:
+            parts["compensator"] = self.compensator.with_constants(declare)
+        if self.predictor is not None:
+            parts["predictor"] = self.predictor.with_constants(declare)
+        return replace(self, **parts)
 
     def with_integral_term(self) -> "Law":
         """Return the same law with the integral term ``Ki xi`` as its state, in place of ``xi``.

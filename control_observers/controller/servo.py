@@ -18,12 +18,14 @@ from ..observer.dynamics import ObserverDynamics
 from ..observer.linear import Observer
 from ..observer.nonlinear import NonlinearObserver
 from ..observer.parts import dynamics_of, model_of, parts_of
+from ..observer.scheduled import ScheduledDynamics
 from .angles import Wrapping
 from .law import Law
 from .matrices import Limiter, Maps
 from .nominal import states_at_rest
 from .saturation.anti_windup import AntiWindup
 from .saturation.limits import Limits
+from .scheduled import ScheduledStep
 from .step import Step
 
 
@@ -195,7 +197,9 @@ class Servo:
         wrapping = None
         if any(positions.size for positions in dynamics.angles):
             wrapping = Wrapping.of(dynamics.angles, self.law, self.model, self._states_at_rest)
-        return Step(dynamics, self.law, self.point, self.limits, self.anti_windup, wrapping)
+        has_gains = isinstance(dynamics, ScheduledDynamics) and dynamics.tables.rows["K"].size
+        kind: Any = ScheduledStep if has_gains else Step
+        return kind(dynamics, self.law, self.point, self.limits, self.anti_windup, wrapping)
 
     def _states_at_rest(self) -> dict[int, Array]:
         return states_at_rest(self.linear_model, self.law)

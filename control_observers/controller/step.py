@@ -329,6 +329,13 @@ class Step:
         xi = np.concatenate([integrators, xk, expected])
         return state._replace(xi=self._integrators_for(u, sample, xhat, xi, Ki_inverse))
 
+    def prepare(self, state: State, sample: Sample) -> None:
+        """Compute what `bumpless` and `control` share, so that C code has it only once."""
+        xhat = self.estimate(state, sample, self.u0)
+        if self.law.function is None:
+            integrators, *others = self.law.parts(state.xi)
+            self.unsaturated(sample, xhat, np.concatenate([np.zeros(len(integrators)), *others]))
+
     # Whole turns
 
     def unwound(self, state: State) -> State:

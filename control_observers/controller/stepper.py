@@ -17,6 +17,7 @@ from ..model.encoding import decode, encode
 from ..model.operating_point import as_guess
 from ..numerics.dense import Array, split
 from ..observer.parts import parts_of
+from ..observer.scheduled import ScheduledDynamics
 from ..observer.stepper import is_plain, without_prediction
 from ..observer.stored import FORMAT, require_format
 from ..symbolic.drivers.checked import CheckedStep
@@ -156,7 +157,10 @@ class ControllerStepper:
                 f"inputs is needed: the observer takes the {named('input', labels['w'])}."
             )
         if inputs is not None and not is_plain(inputs, shapes[2]):
-            inputs = as_sample(inputs, "inputs", labels["w"], "input")
+            if isinstance(self._step.observer, ScheduledDynamics):
+                inputs = self._step.observer.as_inputs(inputs, "inputs", labels["w"])
+            else:
+                inputs = as_sample(inputs, "inputs", labels["w"], "input")
 
         if self._linear and is_complete and self._count:
             u, xhat, state = self._linear.take(self._state, r, y, inputs)

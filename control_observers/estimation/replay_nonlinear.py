@@ -100,5 +100,8 @@ class _Replay:
     def _outputs(self, t: float, z: Array, signals: Array) -> Array:
         y = signals[: self.p]
         u = signals[self.p :]
-        innovation = y - self.model.h(t, z[: self.n], u, self.params)
+        if self.dynamics.kind == "scheduled":  # its model is only that of the first point
+            innovation = self.dynamics.innovation(t, z, y, u, self.params)
+        else:
+            innovation = y - self.model.h(t, z[: self.n], u, self.params)
         return np.concatenate([self.dynamics.estimate(t, z, y, u, self.params), innovation])

@@ -46,3 +46,5 @@ SOURCE = Template("""\
 
 $fast_math$levels
 $constants$helpers$functions$selftest""")
+
+INTERVAL = Template("    int interval[2]; /* of the schedule, for the variable now and before */\n")

@@ -27,6 +27,7 @@ from .assembly import Loop
 from .design_point import may_be_elsewhere
 from .hold import Hold
 from .true_point import true_point
+from .variable import with_variable_input
 from .wiring import Wiring, confirmed, wire
 
 
@@ -113,11 +114,11 @@ def set_up(
     """
     if isinstance(observer, Controller):
         servo = as_servo(observer, K, **options)
-        plant, wiring = wire(sys, servo.model)
+        plant, wiring = wire(with_variable_input(sys, servo.observer), servo.model)
         point = None
     else:
         model = model_of(observer)
-        plant, wiring = wire(sys, model)
+        plant, wiring = wire(with_variable_input(sys, observer), model)
         point, own_point = _as_points(options.get("operating_point"), plant, wiring, model)
         outputs = plant.sensors.labels
         integrated = as_integrated(options.get("integral_action"), outputs, wiring.sensors)

@@ -244,6 +244,11 @@ def as_observer(observer: Any) -> Observer:
                 "as held. Design a discrete one instead: discrete_observer or kalman_observer "
                 f"with dt=.{sampling_advice(observer)}"
             )
+        elif type(observer).__name__ == "ScheduledObserver":
+            advice = (
+                "A schedule is linear only at one value of its variable: take schedule.at(value), "
+                "or use loop_sweep with the variable as its parameter."
+            )
         elif type(observer).__name__ == "NonlinearObserver":
             advice = "Design one on sys.linearize(...)."
         raise TypeError(

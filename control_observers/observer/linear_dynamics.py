@@ -160,14 +160,19 @@ class LinearDynamics(ObserverDynamics):
         matrices = self._matrices
         if isinstance(matrices, _General):
             return self._advance_general(matrices, z, y, u)
+        change = self.change(z, y, u)
+        return z + change if self.model.discrete else change
+
+    def change(self, z: Array, y: Array, u: Array) -> Array:
+        """Return a full-order observer's change in a sample, or its rate."""
+        matrices = self._matrices
+        assert isinstance(matrices, _FullOrder)
         e, correction = self._correction(z, y, u)
         xhat = z + correction
         section("Predict: next prior = A xhat + B u + L e, as a change from this one", xhat)
         change = product(matrices.A_minus_I, xhat) + product(matrices.B, u - self.point.u)
         change = change + product(matrices.L, e)
-        if not self.model.discrete:
-            return change
-        return z + named("change", change + correction, "x")
+        return named("change", change + correction, "x") if self.model.discrete else change
 
     def innovation(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         """Return each measurement less its prediction."""

@@ -11,6 +11,7 @@ from .equations import Design, Equations
 from .linear import as_observer
 from .linear_dynamics import LinearDynamics
 from .nonlinear import NonlinearObserver
+from .scheduled import INPUT, ScheduledDynamics
 
 
 class Parts(NamedTuple):
@@ -57,3 +58,17 @@ def state_names(observer: Any) -> list[str]:
         state if label == usual else label.removesuffix("_hat")
         for state, usual, label in zip(states, estimate_labels(states), observer.output_labels)
     ]
+
+
+def schedule_of(observer: Any) -> ScheduledDynamics | None:
+    """Return the equations of a scheduled observer; None for any other."""
+    dynamics = getattr(observer, "_dynamics", None)
+    return dynamics if isinstance(dynamics, ScheduledDynamics) else None
+
+
+def variable_input(observer: Any, only_new: bool = False) -> str | None:
+    """Return the label of the known input on which an observer is scheduled, if it is."""
+    schedule = schedule_of(observer)
+    if schedule is None or schedule.source != INPUT or (only_new and not schedule.is_new):
+        return None
+    return model_of(observer).inputs.labels[schedule.index]

@@ -1,14 +1,24 @@
 """How far and how fast the actuators can move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...numerics.dense import Array
 from ...numerics.staging import clip, named, section
+from ...observer.dynamics import Declare
 
 #: A continuous rate limiter is a lag, this many times as fast as the fastest pole of the law.
 LAG_SPEED = 100.0
+#: What C code says of each bound.
+LIMIT_MEANINGS = {
+    "low": "the least of each input; -INFINITY for no limit",
+    "high": "the greatest",
+    "fall": "the least rate of each input, in units a second; not positive",
+    "rise": "the greatest; not negative",
+    "norm": "the greatest norm of each group of inputs; not negative",
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,33 @@ class Limits:
     high: Array
     rates: RateLimits | None = None
     norms: NormLimits | None = None
+
+    @classmethod
+    def none(cls, count: int) -> "Limits":
+        """Return infinite limits for some actuators."""
+        return cls(np.full(count, -np.inf), np.full(count, np.inf))
+
+    def bounds(self) -> dict[str, Array]:
+        """Return each kind of bound that there is, by label."""
+        bounds = {"low": self.low, "high": self.high}
+        if self.rates is not None:
+            bounds |= {"fall": self.rates.fall, "rise": self.rates.rise}
+        if self.norms is not None:
+            bounds["norm"] = self.norms.radii
+        return bounds
+
+    def with_bounds(self, bounds: dict[Any, Array]) -> "Limits":
+        """Undo `bounds`."""
+        rates = self.rates and replace(self.rates, fall=bounds["fall"], rise=bounds["rise"])
+        norms = self.norms and replace(self.norms, radii=bounds["norm"])
+        return Limits(bounds["low"], bounds["high"], rates, norms)
+
+    def with_constants(self, declare: Declare) -> "Limits":
+        """Return them with what ``declare`` gives for each bound."""
+        bounds = self.bounds().items()
+        return self.with_bounds(
+            {key: declare(key, each, LIMIT_MEANINGS[key]) for key, each in bounds}
+        )
 
     def nearest(self, v: Array, previous: Array) -> Array:
         """Return a control within all the limits."""

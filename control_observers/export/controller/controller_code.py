@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...controller.scheduled import ScheduledStep
 from ...controller.servo import Servo
 from ...controller.step import Sample, State
 from ...controller.timing.predictor import Transit
@@ -14,6 +15,7 @@ from ...model.nonlinear_plant import Params
 from ...numerics.dense import Array
 from ...numerics.staging import branch, named, section
 from ...symbolic.program import Program
+from .. import c_templates
 from ..selftest import selftest_code
 from ..settings import as_settings
 from . import controller_templates as text
@@ -21,7 +23,13 @@ from .design import bumpless_inverse, tunable_design
 from .source_file import SourceFile, add_compensated, require_finite, store, vector
 from .trial_runs import trial_runs
 
-INTEGERS = ("s->saturated", "&before->started", "&s->latest.started", "&s->next.started")
+INTEGERS = (
+    "s->saturated",
+    "&before->started",
+    "&s->latest.started",
+    "&s->next.started",
+    "s->interval",
+)
 
 
 def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str, str]:
@@ -31,7 +39,7 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
     steps = _Steps(file)
     rest = servo.live_step.sample_at_rest({})
     centres = [servo.point.x, np.zeros(servo.law.order), rest.r, rest.y, rest.w]
-    file.check(None if servo.has_matrices else steps.call_each, centres)
+    file.check(steps.call_each if file.has_functions else None, centres)
 
     step = file.step
     has_rates = bool(step.limits and step.limits.rates)
@@ -41,6 +49,13 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
     integrators = "the integrators" if step.law.error_gain is None else "the integral terms"
     parts = (integrators, "K's state", "the expected xhat")
     fields["integrators"] = "".join(f"{part}, then " for part, n in zip(parts, step.law.sizes) if n)
+    fields["absolute"] = (
+        "r is a deviation from the operating point; all else is in absolute values."
+    )
+    if isinstance(step, ScheduledStep):
+        fields["absolute"] = (
+            "All is in absolute values, r too, so never give a null pointer for it."
+        )
     fields["low"] = "s->settings.low" if tunes_limits else f"{name}_low"
     fields["high"] = "s->settings.high" if tunes_limits else f"{name}_high"
     fields["start"] = file.printed(steps.start, INTEGERS)
@@ -58,32 +73,33 @@ def controller_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[s
     has_w = len(rest.w) > 0
     is_outside = step.limits is not None and (step.limits.clip(step.u0) != step.u0).any()
     pieces: dict[str, tuple[Template, Any]] = {
-        "inline": (text.INLINE, servo.has_matrices),
+        "inline": (text.INLINE, not file.has_functions),
         "previous": (text.PREVIOUS, has_rates),
         "after_refusal": (text.AFTER_REFUSAL, has_rates and tunes_limits),
         "prediction": (text.PREDICTION, file.keeps_prediction),
+        "interval": (c_templates.INTERVAL, file.schedule),
         "oldest": (text.OLDEST, predictor),
         "pending": (text.PENDING, predictor),
         "ring_functions": (text.RING_FUNCTIONS, predictor),
         "read_ring": (text.READ_RING, predictor),
         "write_ring": (text.WRITE_RING, predictor),
         "fill_ring": (Template("    ${name}_fill(s);\n"), predictor),
-        "clock": (text.CLOCK, not file.is_linear),
-        "set_clock": (text.SET_CLOCK, not file.is_linear),
-        "advance_clock": (text.ADVANCE_CLOCK, not file.is_linear),
+        "clock": (text.CLOCK, file.has_clock),
+        "set_clock": (text.SET_CLOCK, file.has_clock),
+        "advance_clock": (text.ADVANCE_CLOCK, file.has_clock),
         "w_field": (Template(", w[$nw]"), has_w),
         "w_parameter": (Template(" const $real *w,"), has_w),
         "w_argument": (Template(" inputs ? inputs : ${name}_w_op,"), has_w),
         "w_latest": (Template(" s->w,"), has_w),
         "w_unused": (Template("    (void)inputs;\n"), not has_w),
-        "set_w": (text.SET_W, has_w and not servo.has_matrices),
-        "set_r": (text.SET_R, not servo.has_matrices),
+        "set_w": (text.SET_W, has_w and file.has_functions),
+        "set_r": (text.SET_R, file.has_functions),
         "limit": (text.LIMIT, step.limits is not None or tunes_limits),
         "limit_output": (Template("    ${name}_limit(s, u);\n"), tunes_limits),
         "limit_latest": (Template("    ${name}_limit(s, s->u);\n"), step.limits or tunes_limits),
         "limit_start": (Template("    ${name}_limit(s, s->u);\n"), is_outside),
         "set_previous": (text.SET_PREVIOUS, has_rates),
-        "recover": (text.RESTART if servo.has_matrices else text.RECOVER, True),
+        "recover": (text.RECOVER if file.has_functions else text.RESTART, True),
         "resume_declaration": (text.RESUME_DECLARATION, can_resume),
         "resume": (text.RESUME, can_resume),
     }
@@ -147,7 +163,7 @@ class _Steps:
         program.comment("The arguments. A measurement that is not finite is missing.")
         r = file.taken(program, "r", "r", np.zeros(step.law.Kf.shape[1]))
         y = file.taken(program, "y", "y", step.point.y)
-        w = file.taken(program, "w", "w", step.w0)
+        w = file.taken(program, "w", "w", step.w0, file.variable_among(step.law.undriven))
         sample = Sample(file.time(program, "before->"), r, y, w, params)
         state = self._read(program)
         if step.law.predictor is not None:
@@ -158,13 +174,7 @@ class _Steps:
             sample = sample._replace(transit=Transit(oldest, arriving, effect))
 
         if step.law.integrated:
-            # What both branches below need is recorded before them, and so only once.
-            xhat = step.estimate(state, sample, step.u0)
-            if step.law.function is None:
-                integrators, *others = step.law.parts(state.xi)
-                step.unsaturated(
-                    sample, xhat, np.concatenate([np.zeros(len(integrators)), *others])
-                )
+            step.prepare(state, sample)
             declare = partial(file.constants.symbols, program)
             inverse = bumpless_inverse(self._servo, step.law, declare)
             before = state

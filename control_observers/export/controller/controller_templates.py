@@ -5,7 +5,7 @@ from string import Template
 USAGE = Template("""\
  * Call ${name}_step once in each sample. A measurement that is NaN advances on the model.
  * A null pointer for xhat0, r or inputs stands for the operating point (or zeros), and for y for
- * no measurements. r is a deviation from the operating point; all else is in absolute values.
+ * no measurements. $absolute
  * Each function returns 0. It returns 1, and leaves the state as it was, if a value or a setting is
  * not valid or is too large. ${name}_step returns 2 if the state had diverged: it has then been
  * started again. Either way it writes the latest input, within the limits.""")
@@ -35,7 +35,7 @@ $settings_field
     int mode;
     $real u[$nu], r[$nr], y[$ny]$w_field; /* the latest sample's signals */
     struct ${name}_memory latest, next; /* before that sample, and before the next */
-$pending} ${name}_state;
+$pending$interval} ${name}_state;
 
 /* Start from a guess of the plant's state, with the integrators at zero. If the guess is refused,
  * the start is the operating point. */

@@ -8,7 +8,8 @@ import numpy as np
 from ...controller.algebraic_loop import solve_linear
 from ...controller.angles import law_ignores, model_turns, warn_of_growing_states
 from ...controller.law import Law
-from ...controller.saturation.limits import Limits
+from ...controller.saturation.limits import LIMIT_MEANINGS, Limits
+from ...controller.scheduled import ScheduledStep
 from ...controller.servo import Servo
 from ...controller.step import Step
 from ...display.text import listing
@@ -17,40 +18,26 @@ from ...model.nonlinear_plant import NonlinearModel, Params
 from ...model.plant import LinearModel
 from ...numerics.dense import Array, split
 from ...observer.dynamics import Declare
+from ...observer.parts import schedule_of
+from ...observer.scheduled import INPUT, SENSOR, STATE
 from ...symbolic.stand_ins import StandIns
 from ..c_text import listed, listed_params, value_lines
 from ..settings import Setting
-
-LIMIT_MEANINGS = {
-    "low": "the least of each input; -INFINITY for no limit",
-    "high": "the greatest",
-    "fall": "the least rate of each input, in units a second; not positive",
-    "rise": "the greatest; not negative",
-    "norm": "the greatest norm of each group of inputs; not negative",
-}
-#: The matrices of a `Law`, and what C code says of each.
-LAW_MEANINGS = {
-    "K": "the columns of controller.K for the estimate",
-    "Ki": "the columns of controller.K for the integrators",
-    "Kf": "controller.feedfwd_gain",
-    "Kw": "the feedforward from the inputs that are not driven",
-    "reference_target": "[Nx; Nu] for the references",
-    "disturbance_target": "[Nx; Nu] for the disturbance states",
-    "load_target": "[Nx; Nu] for the inputs that are not driven",
-}
 
 
 def tunable_design(servo: Servo, with_limits: bool) -> dict[str, list[Setting]]:
     """Return the settings that each name in ``tunable=`` stands for."""
     law = servo.law
-    design = {}
+    design: dict[str, list[Setting]] = {}
+    if isinstance(servo.step, ScheduledStep):
+        return design
     if law.function is None and law.compensator is None and law.actuators:
         meaning = "row by row, as it was given"
         if any(target is not None for target in (law.reference_target, law.load_target)):
             meaning += "; the feedforward follows it"
         design["K"] = [Setting("K", "K", np.hstack([law.own_K, law.Ki]), meaning)]
     if with_limits:
-        bounds = _bounds(servo.limits, len(law.actuators)).items()
+        bounds = (servo.limits or Limits.none(len(law.actuators))).bounds().items()
         design["limits"] = [Setting(key, key, each, LIMIT_MEANINGS[key]) for key, each in bounds]
     return design
 
@@ -59,11 +46,17 @@ def design_lines(servo: Servo) -> str:
     """Return the lines of the header's comment that state what firmware must know of a design."""
     point = servo.point
     values: dict[str, str] = {}
-    if point.given:
+    if schedule := schedule_of(servo.observer):
+        place = {SENSOR: "y", INPUT: "the known inputs", STATE: "xhat"}[schedule.source]
+        values[f"the points of the schedule, on entry {schedule.index} of {place}"] = listed(
+            schedule.points
+        )
+        values["a variable that is NaN"] = "its last value"
+    if point.given and not isinstance(servo.step, ScheduledStep):
         parts = {"xhat": point.x, "y": point.y, "u": servo.step.u0, "inputs": servo.step.w0}
         values |= {f"{key} at the operating point": listed(v) for key, v in parts.items() if len(v)}
     if servo.limits is not None:
-        bounds = _bounds(servo.limits, len(servo.law.actuators))
+        bounds = servo.limits.bounds()
         values["limits"] = f"{listed(bounds['low'])} to {listed(bounds['high'])}"
         if "fall" in bounds:
             values["rate limits"] = f"{listed(bounds['fall'])} to {listed(bounds['rise'])}"
@@ -134,24 +127,14 @@ def with_constants(step: Step, declare: Declare) -> Step:
             declare("w_op", step.w0, "the other inputs at the operating point"),
         ),
     )
-    matrices: dict[str, Any] = {}
-    for label, meaning in LAW_MEANINGS.items():
-        if getattr(law, label) is not None and not (label == "Ki" and law.error_gain is not None):
-            matrices[label] = declare(label, getattr(law, label), meaning)
-    if law.compensator is not None:
-        matrices["compensator"] = law.compensator.with_constants(declare)
-    if law.predictor is not None:
-        matrices["predictor"] = law.predictor.with_constants(declare)
+    law = law.with_constants(declare)
     step = replace(
-        step,
-        observer=step.observer.with_constants(declare, point),
-        law=replace(law, **matrices),
-        point=point,
+        step, observer=step.observer.with_constants(declare, point), law=law, point=point
     )
     if step.limits is not None:
-        bounds = _bounds(step.limits, len(law.actuators)).items()
-        named = {key: declare(key, bound, LIMIT_MEANINGS[key]) for key, bound in bounds}
-        step = replace(step, limits=_limits(named, step.limits))
+        step = replace(step, limits=step.limits.with_constants(declare))
+    if isinstance(step, ScheduledStep):  # its anti-windup follows the gain
+        return step
     if step.anti_windup is not None:
         Ki = step.law.Ki
         if law.function is not None:
@@ -187,7 +170,7 @@ def with_settings(
             in_norm = design.limits.norms.members.any(axis=0)
             is_valid = is_valid & (values["norm"] >= 0).all()
             is_valid = is_valid & ((low[in_norm] <= 0) & (high[in_norm] >= 0)).all()
-        step = replace(step, limits=_limits(values, step.limits))
+        step = replace(step, limits=(step.limits or Limits.none(len(low))).with_bounds(values))
     if design.anti_windup is not None and ("K" in values or "low" in values):
         step = replace(step, anti_windup=design.anti_windup.retuned(Ki, step.limits))
     return step, is_valid
@@ -232,25 +215,3 @@ def valid_ranges(servo: Servo, real: str) -> dict[str, Array | float]:
 def _tuned_law(law: Law, K: Array, Ki: Array) -> Law:
     law = law.with_gains(K, Ki)
     return law.with_integral_term() if law.integrated else law
-
-
-def _bounds(limits: Limits | None, count: int) -> dict[str, Array]:
-    if limits is None:
-        return {"low": np.full(count, -np.inf), "high": np.full(count, np.inf)}
-    bounds = {"low": limits.low, "high": limits.high}
-    if limits.rates is not None:
-        bounds |= {"fall": limits.rates.fall, "rise": limits.rates.rise}
-    if limits.norms is not None:
-        bounds["norm"] = limits.norms.radii
-    return bounds
-
-
-def _limits(bounds: dict[Any, Array], designed: Limits | None) -> Limits:
-    """Undo `_bounds`."""
-    rates = None if designed is None else designed.rates
-    if rates is not None:
-        rates = replace(rates, fall=bounds["fall"], rise=bounds["rise"])
-    norms = None if designed is None else designed.norms
-    if norms is not None:
-        norms = replace(norms, radii=bounds["norm"])
-    return Limits(bounds["low"], bounds["high"], rates, norms)

@@ -11,6 +11,7 @@ from ...numerics.dense import Array
 from ...numerics.staging import named
 from ...observer.linear_dynamics import LinearDynamics
 from ...symbolic.program import Program
+from .. import c_templates
 from ..selftest import selftest_code
 from ..settings import as_settings
 from . import observer_templates as text
@@ -18,7 +19,7 @@ from .design import tunable_design
 from .source_file import SourceFile, add_compensated, require_finite, store, vector
 from .trial_runs import trial_runs
 
-INTEGERS = ("&s->started",)
+INTEGERS = ("&s->started", "s->interval")
 NONE = np.zeros(0)
 
 
@@ -33,7 +34,7 @@ def observer_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str
     steps = _Steps(file)
     point = servo.point
     centres = [point.x, point.y, point.u, np.zeros(servo.law.Kf.shape[1])]
-    file.check(None if servo.has_matrices else steps.call_each, centres)
+    file.check(steps.call_each if file.has_functions else None, centres)
 
     m = len(point.u)
     has_law = bool(servo.law.actuators)
@@ -41,10 +42,11 @@ def observer_code(servo: Servo, name: str, real: str, tunable: Any) -> tuple[str
     fields = file.fields
     fields |= {"inputs": m, "input_room": max(m, 1)}
     fields["input_note"] = text.INPUT_IS_USED if steps.needs_input else text.INPUT_IS_NOT_USED
-    fields["memory"] = file.filled(text.LINEAR_MEMORY if file.is_linear else text.CLOCK)
+    memory = text.LINEAR_MEMORY if file.is_linear else text.CLOCK
+    fields["memory"] = file.filled(c_templates.INTERVAL if file.schedule else memory)
     fields["memory"] += text.STARTED if file.keeps_prediction else ""
-    fields["set_clock"] = "" if file.is_linear else text.SET_CLOCK
-    fields["advance_clock"] = "" if file.is_linear else file.filled(text.ADVANCE_CLOCK)
+    fields["set_clock"] = text.SET_CLOCK if file.has_clock else ""
+    fields["advance_clock"] = file.filled(text.ADVANCE_CLOCK) if file.has_clock else ""
     for key in ("start", "estimate", "advance", *["control"] * has_law):
         fields[key] = file.printed(getattr(steps, key), INTEGERS)
     fields["mentions"] = file.constants.mentions()
@@ -68,6 +70,9 @@ class _Steps:
         self.needs_input = observer.direct
         if isinstance(observer, LinearDynamics):
             self.needs_input = bool((observer.equations.N @ observer.equations.D).any())
+        if file.schedule is not None:
+            self.needs_input = file.schedule.needs_input
+        self._variable = file.variable_among(range(len(self._point.u)))
         file.labels["u"] = file.servo.model.inputs.labels
 
     def call_each(self, t: Any, params: Params, guess: Array, y: Array, u: Array, r: Array) -> None:
@@ -92,7 +97,7 @@ class _Steps:
         program.comment("The arguments, and the state")
         y = file.taken(program, "y", "y", self._point.y)
         if self.needs_input:
-            u = file.taken(program, "u", "u", self._point.u)
+            u = file.taken(program, "u", "u", self._point.u, self._variable)
         else:
             u = named("u", vector(program, "u", len(self._point.u)), "u")
         t = file.time(program, "s->")
@@ -112,7 +117,7 @@ class _Steps:
         file = self._file
         step, params = file.tuned_step(program)
         program.comment("The input, this sample's measurements, and the state")
-        u = file.taken(program, "u", "u", self._point.u)
+        u = file.taken(program, "u", "u", self._point.u, self._variable)
         y = self._measurements(program)
         z = file.read_state(program, "s->")
         following = step.observer.advance(file.time(program, "s->"), z, y, u, params)

@@ -19,6 +19,7 @@ from ...observer.dynamics import is_measured
 from ...observer.linear import Observer
 from ...observer.linear_dynamics import LinearDynamics
 from ...observer.parts import parts_of, state_names
+from ...observer.scheduled import INPUT, MEMORY, ScheduledDynamics
 from ...symbolic.program import Form, Program
 from ...symbolic.routes.c_code import Printer
 from ...symbolic.statements import remove_dead_code
@@ -38,6 +39,7 @@ from ..float_checks import check_rate_limits, check_single_precision
 from ..settings import Setting, declared, initialised, params_of
 from ..trace_checks import TraceCheck, check_stiffness
 from .design import design_lines, exported_step, valid_ranges, with_constants, with_settings
+from .table_rows import with_table_rows
 
 #: What a recorded function returns for a value that is not valid, and for a result that is not.
 REFUSED = 1
@@ -71,6 +73,9 @@ class SourceFile:
         )
         observer = servo.live_step.observer
         self.is_linear = isinstance(observer, LinearDynamics)
+        self.schedule = observer if isinstance(observer, ScheduledDynamics) else None
+        self.has_functions = servo.law.function is not None or not (self.is_linear or self.schedule)
+        self.has_clock = not (self.is_linear or self.schedule)
         self.keeps_prediction = isinstance(observer, LinearDynamics) and observer.keeps_prediction
         self.labels: dict[str, Sequence[str]] = {**servo.labels, "x": state_names(servo.observer)}
         self.labels["error"] = [self.labels["y"][index] for index in servo.law.integrated]
@@ -141,6 +146,8 @@ class SourceFile:
 
         step = self.step
         observer = step.observer
+        if self.schedule is not None:
+            return with_table_rows(with_constants(step, declare), program, self.constants)
         if isinstance(observer.model, NonlinearModel):
             model = replace(observer.model, precision=precision_symbols(program, self.name))
             step = replace(step, observer=observer.changed(model, observer.angles))
@@ -159,10 +166,18 @@ class SourceFile:
         program.exit_if(np.logical_not(is_valid), REFUSED)
         return step, params
 
-    def taken(self, program: Program, place: str, kind: str, rest: Array) -> Array:
+    def variable_among(self, inputs: Sequence[int]) -> Array | None:
+        """Mark a schedule's variable among some known inputs, if it is one."""
+        if self.schedule is None or self.schedule.source != INPUT:
+            return None
+        return np.equal(inputs, self.schedule.index)
+
+    def taken(
+        self, program: Program, place: str, kind: str, rest: Array, variable: Array | None = None
+    ) -> Array:
         """Return an argument of a C function, which is refused if it is too far from ``rest``.
 
-        A measurement that is not finite is missing, and any other such value is refused.
+        A measurement or a ``variable`` that is not finite is missing. Any other such is refused.
         """
         values = named(kind, vector(program, place, len(rest)), kind)
         distance = abs(values - rest)
@@ -171,19 +186,21 @@ class SourceFile:
         is_valid = distance <= self.constants.symbols(program, *self._range(kind))
         if kind == "y":
             is_valid = np.logical_not(is_measured(values)) | is_valid
+        if variable is not None:
+            is_valid = (variable & np.logical_not(np.isfinite(values))) | is_valid
         if len(values):
             program.exit_if(np.logical_not(is_valid.all()), REFUSED)
         return values
 
     def start(self, step: Step, guess: Array) -> Array:
         """Return the observer's state for a guess. A covariance starts as at the point of rest."""
-        if self.is_linear:
+        if self.is_linear or self.schedule:
             return step.observer.start(0.0, guess, None, step.point.u, {})
         return np.concatenate([guess, self._default_start[len(guess) :]])
 
     def time(self, program: Program, owner: str) -> Any:
         """Return the time that a nonlinear model is given."""
-        return 0.0 if self.is_linear else program.leaf("named", f"({self.real}){owner}time")
+        return program.leaf("named", f"({self.real}){owner}time") if self.has_clock else 0.0
 
     def read_state(self, program: Program, owner: str) -> Array:
         """Return the observer's state, from the fields of a struct such as ``s->``."""
@@ -193,6 +210,8 @@ class SourceFile:
             named("has_started", others[1][0])
             return np.concatenate([named("z", z), *others])
         named("prior", z[: self.summed], "x")
+        for label, value in zip(MEMORY if self.schedule else (), z[self.summed :]):
+            named(f"kept_{label}", value)
         return named("covariance", z)
 
     def write_state(self, program: Program, owner: str, state: Array, first: int = 0) -> None:
@@ -212,6 +231,7 @@ class SourceFile:
         """Return the header and the source."""
         servo = self.servo
         kind = parts_of(servo.observer).title if self.is_linear else "nonlinear observer"
+        kind = "gain schedule" if self.schedule else kind
         title = f"{kind}, {describe_timebase(servo.model.dt)}"
         signals = {key: self.labels[key] for key in "rywux"}
         if not servo.law.actuators:  # an observer alone calls all its inputs u
@@ -232,7 +252,7 @@ class SourceFile:
         source = text.SOURCE.substitute(
             self.fields,
             fast_math=text.FAST_MATH,
-            levels="" if self.is_linear else "\n" + precision_macros(self.name, self.real),
+            levels="\n" + precision_macros(self.name, self.real) if self.has_clock else "",
             constants=self.constants.grouped(functions),
             helpers=self._printer.helpers(),
             functions=functions,

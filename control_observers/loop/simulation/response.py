@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from ...arguments.logs import as_history, column_names
 from ...arguments.times import as_times
 from ...arguments.values import as_indices, as_vector, initial_estimate_argument
+from ...controller.scheduled import ScheduledStep
 from ...controller.system import Controller
 from ...display.canvas import has_axes_for
 from ...display.selection import Group, omission_note, select
 from ...display.text import Report, Table, history_table
 from ...display.time_plots import LoopSeries, loop_response_plot
+from ...model.operating_point import OperatingPoint
 from ...model.plant import LinearModel
 from ...model.systems import time_unit
 from ...numerics.angles import wrapped
@@ -276,17 +278,23 @@ def _references(setup: Setup, drive: Drive) -> tuple[dict[int, Array], dict[int,
     sensors = servo.model.sensors
     model_outputs = sensors.among(servo.model.unmeasured)
     plant_outputs = setup.plant.sensors.labels
+    # A schedule's references are absolute values already.
+    point = (
+        OperatingPoint.of(None, servo.model)
+        if isinstance(servo.step, ScheduledStep)
+        else servo.point
+    )
     of_output = {}
     of_state = {}
     # The tracked signals are numbered through the model's outputs, and then through its states.
     for r, index in zip(drive.r.T, servo.law.tracked):
         if index >= len(model_outputs):
             state = index - len(model_outputs)
-            of_state[state] = r + servo.point.x[state]
+            of_state[state] = r + point.x[state]
         elif index in sensors.positions:
             sensor = sensors.positions.index(index)
-            of_output[setup.wiring.sensors[sensor]] = r + servo.point.y[sensor]
-        elif model_outputs[index] in plant_outputs and not servo.point.given:
+            of_output[setup.wiring.sensors[sensor]] = r + point.y[sensor]
+        elif model_outputs[index] in plant_outputs and not point.given:
             of_output[plant_outputs.index(model_outputs[index])] = r
     return of_output, of_state
 

@@ -1,0 +1,1 @@
+"""Gain scheduling: designs at some points in, one checked observer or controller out."""

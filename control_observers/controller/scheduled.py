@@ -44,7 +44,10 @@ class ScheduledStep(Step):
         if self.anti_windup is None:
             return frozen
         method = self.anti_windup.retuned(frozen.law.Ki, frozen.limits)
-        method = replace(method, rate=values.get("tracking_rate"), is_tuned=False)
+        largest = values.get("largest_error")
+        method = replace(
+            method, rate=values.get("tracking_rate"), largest_error=largest, is_tuned=False
+        )
         return replace(frozen, anti_windup=method)
 
     def control(
@@ -70,6 +73,7 @@ class ScheduledStep(Step):
     def bumpless(self, state: State, sample: Sample, u: Array, Ki_inverse: Array) -> State:
         """Do as `Step.bumpless`, with the gain at the variable."""
         step, moved, sample = self._now(state, sample)
+        moved = moved._replace(xi=state.xi)  # at a start the variable has not moved
         return state._replace(xi=step.bumpless(moved, sample, u, _inverse(step.law.Ki)).xi)
 
     def prepare(self, state: State, sample: Sample) -> None:
@@ -97,19 +101,21 @@ class ScheduledStep(Step):
         if not self.law.integrated:
             return step, moved, now
 
-        xhat = step.estimate(moved, now, step.u0)
+        xhat = named("estimate", step.estimate(moved, now, step.u0), "x")
         v = step.unsaturated(now, xhat, state.xi)
         earlier = observer.tables.at(observer.earlier_variable(state.z, variable))
         before = sample._replace(r=named("earlier_r", sample.r - earlier["r_op"], "r"))
         v_before = named("earlier_v", self.frozen(earlier).unsaturated(before, xhat, state.xi), "u")
         section("Velocity form: the integrators take up what the variable's move changes in v", v)
         integrators, *others = self.law.parts(state.xi)
-        taken_up = named("taken_up", _inverse(step.law.Ki) @ (v - v_before), "error")
+        taken_up = named(
+            "taken_up", _inverse(step.law.Ki) @ named("jump", v - v_before, "u"), "error"
+        )
         return step, moved._replace(xi=np.concatenate([integrators + taken_up, *others])), now
 
 
 def _inverse(Ki: Array) -> Array:
     """Return the least change of the integrators that lowers each input by one."""
     if Ki.shape[0] == Ki.shape[1]:
-        return solve_linear(Ki, np.eye(len(Ki)))
-    return solve_linear(Ki.T @ Ki, Ki.T)
+        return named("Ki_inverse", solve_linear(Ki, np.eye(len(Ki))))
+    return named("Ki_inverse", solve_linear(Ki.T @ Ki, Ki.T))

@@ -145,7 +145,7 @@ class ScheduledDynamics(ObserverDynamics):
 
     def start(self, t: float, guess: Array, y: Array | None, u: Array, params: Params) -> Array:
         """Return the state. The default guess stands for the first sample's operating point."""
-        is_given = 1.0 * (guess != self._first_x).any()
+        is_given = named("is_given", 1.0 * (guess != self._first_x).any())
         return np.concatenate([is_given * guess, [0.0, 0.0], np.array([1.0]) * is_given])
 
     def estimate(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:

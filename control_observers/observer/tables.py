@@ -61,20 +61,20 @@ class Tables:
         """Return every value, for a variable that is within the points."""
         section("Find the interval of the schedule that the variable is in", variable)
         row = self.finder(variable) if self.finder else self._rows_at(variable)
-        first = row("variable", 0)[0]
+        first = named("start_point", row("variable", 0)[0])
         t = named("share", (variable - first) / (row("variable", 1)[0] - first))
+        section("Interpolate: value = start + share (end - start), and any bend", t)
         values = {}
         for label, table in self.rows.items():
             if label.endswith(BEND):
                 continue
             value = table[0]
             if (varies := self.varies[label]).any():
-                section("Interpolate: value = start + share (end - start), and any bend", t)
-                start = row(label, 0)
+                start = named(f"start_{label}", row(label, 0))
                 with np.errstate(invalid="ignore"):  # a limit may be infinite
                     between = start + t * (row(label, 1) - start)
                 if label + BEND in self.rows:
-                    at_start, at_end = np.split(row(label + BEND, 0), 2)
+                    at_start, at_end = np.split(named(label + BEND, row(label + BEND, 0)), 2)
                     between = between + t * (1 - t) * (at_start + t * (at_end - at_start))
                 value = np.where(varies, between, value)
             values[label] = named(label, value.reshape(self.shapes[label]))[()]

@@ -125,6 +125,8 @@ def values_of(servo: Servo) -> dict[str, Array]:
             keep("horizon", servo.limits.rates.horizon)
     if servo.anti_windup is not None and servo.anti_windup.rate is not None:
         keep("tracking_rate", servo.anti_windup.rate)
+    if servo.anti_windup is not None and servo.anti_windup.largest_error is not None:
+        keep("largest_error", servo.anti_windup.largest_error)
     if model.unmeasured_rows is not None:
         keep("unmeasured_rows", model.unmeasured_rows)
 

@@ -90,6 +90,27 @@ def servo(label, plant):
         report(f"{label} servo, {kind}", cost, abs(cost.result - expected).max(), avr_flash(source))
 
 
+def schedule(label, has_points):
+    """A servo scheduled on its sensor, beside the same at one value. The miss is in volts."""
+
+    def design(level):
+        a = 0.2 / np.sqrt(level)
+        model = ct.ss([[-a, 0], [a, -a]], [[1], [0]], [[0, 1]], 0)
+        K = ct.lqr(co.add_integrators(model), np.eye(3), 1)[0]
+        point = ([level, level], 0.4 * np.sqrt(level)) if has_points else None
+        options = {"integral_action": True, "limits": (-4, 4), "operating_point": point}
+        return co.servo_controller(co.kalman_observer(model, 1, 1e-2), K, dt=0.1, **options)
+
+    scheduled = co.gain_schedule(design, np.geomspace(1, 16, 5), gainsched_indices="y[0]")
+    samples = [([3 + 0.01 * k], [3.2]) for k in range(SAMPLES)]
+    for kind, controller in {"fixed": design(3), "scheduled": scheduled}.items():
+        stepper = controller.stepper()
+        expected = [stepper.step(r, y) for y, r in samples][-1]
+        source = exported(controller, SERVO_CALLS)
+        cost = cortex_cost(source, samples, 1, "-Os")
+        report(f"{label}, {kind}", cost, abs(cost.result - expected).max(), avr_flash(source))
+
+
 def miss_of(cost, live):
     """Return the largest distance from the live filter's estimate, in standard deviations."""
     return (abs(cost.result - live.estimate) / np.sqrt(live.covariance.diagonal())).max()
@@ -148,6 +169,8 @@ def main():
     print(" " * 36 + "".join(f"{heading:>14}" for heading in headings) + f"{'miss':>10}")
     for label, plant in SERVO_PLANTS.items():
         servo(label, plant)
+    schedule("tanks", has_points=False)
+    schedule("tanks with offsets", has_points=True)
 
     gyro = ct.ss([[0, -1], [0, 0]], [[1], [0]], [[1, 0]], 0).sample(0.01)
     small_filter(

@@ -196,7 +196,7 @@ class _Steps:
         following = step.update(state, sample, action.overridden(acting))
         z_change = file.change(program, state.z, following.z)
         xi_change = named(f"{self._xi}_change", program.without_term(following.xi, state.xi), "xi")
-        if self._servo.has_matrices:
+        if not file.has_functions:
             # A linear state can fail only by growing. The next sample then sees it in these.
             is_unseen = np.logical_not(self._servo.law.K.any(axis=0))
             require_finite(program, action.unsaturated, action.xhat[is_unseen])

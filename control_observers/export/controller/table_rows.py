@@ -11,7 +11,6 @@ from ...numerics.dense import Array
 from ...observer.scheduled import ScheduledDynamics
 from ...observer.tables import Rows
 from ...symbolic.program import Program
-from ...symbolic.symbols import Symbols, objects
 from ..c_text import Constants
 
 
@@ -27,8 +26,7 @@ def with_table_rows(step: Step, program: Program, constants: Constants) -> Step:
         if id(variable) in found:
             return found[id(variable)]
         slot = len(found)
-        count = np.array([0.0]) + sum(np.where(variable >= point, 1, 0) for point in inner)
-        program.argument("s->interval", (2,))[slot] = objects(count).view(Symbols)[0]
+        program.argument("s->interval", (2,))[slot] = _interval(variable, inner, 0)
 
         @cache
         def row(label: str, end: int) -> Array:
@@ -46,3 +44,12 @@ def with_table_rows(step: Step, program: Program, constants: Constants) -> Step:
     if len(inner) == 0:
         return step
     return replace(step, observer=observer.with_tables(replace(tables, finder=finder)))
+
+
+def _interval(variable: Any, points: Array, first: int) -> Any:
+    """Return ``first`` plus the number of rising points that it has reached, by bisection."""
+    if len(points) == 0:
+        return first
+    middle = len(points) // 2
+    above = _interval(variable, points[middle + 1 :], first + middle + 1)
+    return np.where(variable >= points[middle], above, _interval(variable, points[:middle], first))

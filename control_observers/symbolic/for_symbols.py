@@ -5,12 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial._polybase import ABCPolyBase
 
 from .elementwise import ELEMENTWISE, where
 from .operations import LIBM, Node, apply, real
 from .symbols import as_python, call, has_symbols, may_be_python_bool, traceable
 from .tables import table_stand_in
+
+_SERIES = ("Polynomial", "Chebyshev", "Legendre", "Laguerre", "Hermite", "HermiteE")
+#: These are callable, and work on symbols as they are.
+POLYNOMIALS = (np.poly1d, *(getattr(np.polynomial, name) for name in _SERIES))
 
 #: The functions of `math` that raise for some numbers, and what they raise for an infinite result.
 _RAISING: dict[str, type[Exception]] = {
@@ -43,7 +46,7 @@ def library_for_symbols(value: Any, root: str, explorer: Any) -> Any:
     """Return the stand-in for something from the library called ``root``."""
     if value is np.float64:
         return _Float64
-    if not callable(value) or isinstance(value, np.poly1d | ABCPolyBase):
+    if not callable(value) or isinstance(value, POLYNOMIALS):
         return value
     outside = ValueError("A value is outside the table's range.")
     if table := table_stand_in(value, lambda condition: explorer.raise_if(condition, outside)):

@@ -15,8 +15,10 @@ from .symbols import each_entry, has_symbols, objects, traceable
 #: A table whose own entries are symbols is a chain of choices, and may have this many points.
 LONGEST_CHAIN = 2000
 
+#: SciPy calls this one legacy, and may remove it.
+_INTERP1D: Any = getattr(splines, "interp1d", type("Removed", (), {}))
 _BUILDERS = (
-    splines.interp1d,
+    _INTERP1D,
     splines.CubicSpline,
     splines.PchipInterpolator,
     splines.make_interp_spline,
@@ -74,7 +76,7 @@ def table_stand_in(table: Any, out_of_range: Callable[[Any], None]) -> Any:
         table, splines.PPoly | splines.BPoly | splines.BSpline | splines.UnivariateSpline
     ):
         return _Interpolator(table, _spline_at, out_of_range)
-    if isinstance(table, splines.interp1d):
+    if isinstance(table, _INTERP1D):
         return _Interpolator(table, _interp1d_at, out_of_range)
     if any(table is kind for kind in _BUILDERS):
         return partial(_built, table, out_of_range)

@@ -70,7 +70,27 @@ def limited_servo(dt):
     )
 
 
+def long_delay(is_compensated):
+    """Time 1500 samples of delay beside 150: 10,000 samples of a simulation, and the margins."""
+    plant = ct.ss(-1, 1, 1, 0)
+    observer = co.discrete_observer(plant, [0.9], dt=0.001)
+
+    def jobs(delay):
+        options = {"integral_action": True, "limits": (-2, 2), "delay": delay * is_compensated}
+        controller = co.servo_controller(observer, [0.5, 2e-4], **options)
+        return {
+            "simulation": partial(co.loop_response, plant, controller, [0, 10], 1, delay=delay),
+            "analysis": partial(co.loop_analysis, plant, controller, delay=delay),
+        }
+
+    for (job, longer), shorter in zip(jobs(1.5).items(), jobs(0.15).values()):
+        kind = "predicted" if is_compensated else "plain"
+        compare(f"{job}, {kind} delay of 1500", longer, "with 150", shorter)
+
+
 def main():
+    long_delay(False)
+    long_delay(True)
     limited_servo(0.005)
     limited_servo(0)
     sweep(200)

@@ -1,5 +1,6 @@
 """A filter's ``NAME_selftest``: a run of the Python step."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from .parts import FilterParts
 #: The run has this many samples. One has no readings, and the next lacks the first sensor's.
 SAMPLES = 6
 GAP = 2
+#: A model that soon leaves its domain, as an unstable one can, gets only this many.
+FEWER_SAMPLES = 2
 #: The covariance is rounded on its own way, and in float integrated to about this share of a
 #: standard deviation.
 SIGMA_TOLERANCE = 2e-3
@@ -42,12 +45,12 @@ def filter_selftest(
         integrator = Integrator(DOUBLE.integration, most_stiff_steps=MOST_STIFF_STEPS)
         step = replace(step, plant=step.plant.using(integrator, tracer=tracer))
     dt = 1.0
-    try:
-        with np.errstate(all="ignore"):
+    runs = Runs([], np.zeros(0, bool), False)
+    for count in (SAMPLES, FEWER_SAMPLES):
+        with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             dt = 1.0 if parts.model.dt else parts.period or _short_step(parts)
-            runs = _runs(parts, step, dt, constants.real)
-    except (ValueError, ArithmeticError):  # the model is not defined along the run
-        runs = Runs([], np.zeros(0, bool), False)
+            runs = _runs(parts, step, dt, constants.real, count)
+            break
 
     fields = fields | {"step": "" if parts.model.dt else f", {constants.number(dt)}"}
     begin = text.TEST_BEGIN.substitute(fields)
@@ -55,7 +58,7 @@ def filter_selftest(
     return selftest_code(constants, source, runs, begin, sample)
 
 
-def _runs(parts: FilterParts, step: Filter, dt: float, real: str) -> Runs:
+def _runs(parts: FilterParts, step: Filter, dt: float, real: str, count: int) -> Runs:
     """Record the run. Its start is ``[x, sigma]``, and so is the result of each sample."""
     n = len(parts.estimate.x)
     p = len(parts.model.sensors)
@@ -89,7 +92,7 @@ def _runs(parts: FilterParts, step: Filter, dt: float, real: str) -> Runs:
     start = np.concatenate([x if step.bounds is None else step.bounds.clip(x), sigma])
 
     # Each reading is within a standard deviation of its prediction; an angle's, on another turn.
-    given = np.zeros((SAMPLES, p + m))
+    given = np.zeros((count, p + m))
     estimate = first(start)
     for k, row in enumerate(given):
         t = parts.time + k * float(parts.model.dt or dt)

@@ -70,6 +70,14 @@ class ScheduledStep(Step):
             )
         return following._replace(z=self.advance(state, sample, action.u))
 
+    def start(self, t: Any, guess: Array, y: Array | None, inputs: Array, params: Params) -> State:
+        """Do as `Step.start`. A continuous rate limiter cannot wait for the first sample."""
+        state = super().start(t, guess, y, inputs, params)
+        if self.law.discrete or y is None or not np.array_equal(state.previous, self.u0):
+            return state
+        values = self.observer.tables.at(self.observer.variable(state.z, y, inputs))
+        return state._replace(previous=self.frozen(values).u0)
+
     def bumpless(self, state: State, sample: Sample, u: Array, Ki_inverse: Array) -> State:
         """Do as `Step.bumpless`, with the gain at the variable."""
         step, moved, sample = self._now(state, sample)
@@ -98,6 +106,12 @@ class ScheduledStep(Step):
         step = self.with_anti_windup(self.frozen(values), values)
         now = sample._replace(r=named("r_deviation", sample.r - values["r_op"], "r"))
         moved = state._replace(z=observer.deviation(state.z, observer.frozen(values)))
+        if len(state.previous) and self.law.discrete:
+            section(
+                "At a start with no input given, rate limits count from this operating point", now.r
+            )
+            is_default = observer.is_first_sample(state.z) & (state.previous == self.u0).all()
+            moved = moved._replace(previous=np.where(is_default, step.u0, state.previous))
         if not self.law.integrated:
             return step, moved, now
 

@@ -50,6 +50,8 @@ class NonlinearClosedLoop(NonlinearIOSystem):
         states += [label for part in servo.state_labels for label in part]
         given = [*setup.hold.actuators, *ports.inputs]
         fixed = [label for k, label in enumerate(plant.inputs.labels) if k not in given]
+        if setup.variable in fixed:
+            raise ValueError(f"inplist needs {setup.variable!r}, on which the loop is scheduled.")
         setup.warn_if_undetermined(fixed, "Name it in inplist.")
         super().__init__(
             self._update,

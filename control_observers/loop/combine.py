@@ -117,6 +117,8 @@ def combine_with_feedback(
     setup = set_up(sys, observer, K, delay, feedfwd_gain=None if unit else feedfwd_gain, **options)
     if unit:
         setup = with_unit_gain(setup)
+    if inplist is None and setup.variable is not None:
+        inplist = ["r", setup.variable]
     ports = Ports.of(inplist, outlist, setup.plant, setup.servo, setup.wiring)
     if isinstance(setup.plant, LinearModel) and setup.servo.is_linear:
         return close_linear_loop(setup, ports, coordinates, name)

@@ -22,7 +22,7 @@ from ..model.operating_point import (
     warn_unless_equilibrium,
 )
 from ..model.plant import LinearModel
-from ..observer.parts import model_of, parts_of
+from ..observer.parts import model_of, parts_of, variable_input
 from .assembly import Loop
 from .design_point import may_be_elsewhere
 from .hold import Hold
@@ -56,6 +56,16 @@ class Setup:
         if isinstance(plant, LinearModel):
             return plant
         return plant.linearised(self.point.x, self.point.u)
+
+    @property
+    def variable(self) -> str | None:
+        """The label of the true plant's input that is a schedule's variable, if one is."""
+        label = variable_input(self.servo.observer)
+        if label is None:
+            return None
+        known = self.servo.model.inputs.labels.index(label)
+        is_driven = known in self.servo.law.actuators
+        return None if is_driven else self.plant.inputs.labels[self.wiring.inputs[known]]
 
     def linear_loop(self, check_point: bool = True) -> Loop:
         """Return the loop within its limits. ``check_point`` warns of any `point_doubt`."""

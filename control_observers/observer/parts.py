@@ -40,6 +40,15 @@ def dynamics_of(
         plant, equations, *_ = parts_of(observer)
         return LinearDynamics(plant, equations, point, angles, live)
     dynamics = observer._dynamics
+    if (
+        point.given
+        and isinstance(dynamics, ScheduledDynamics)
+        and not dynamics.tables.rows["K"].size
+    ):
+        raise ValueError(
+            "operating_point does not apply to a scheduled observer. Give it deviations, or "
+            "schedule controllers, each of which may have its operating point."
+        )
     model = point.applied_to(observer._model)
     if model is dynamics.model and not any(indices.size for indices in angles):
         return dynamics

@@ -2,8 +2,8 @@
 
 Its state is ``[prior, variable, has_variable, has_estimate]``. The prior is in absolute values,
 since the operating point moves. The variable is kept for samples in which it is NaN. The two flags
-are zero at the start, so that a state of zeros starts at the operating point of the first sample.
-In continuous time the last three follow their values as a short lag.
+are zero at the start. A discrete observer whose whole state is zero starts at the operating point
+of its first sample. In continuous time the last three follow their values as a short lag.
 """
 
 import copy
@@ -146,6 +146,11 @@ class ScheduledDynamics(ObserverDynamics):
     def start(self, t: float, guess: Array, y: Array | None, u: Array, params: Params) -> Array:
         """Return the state. The default guess stands for the first sample's operating point."""
         is_given = named("is_given", 1.0 * (guess != self._first_x).any())
+        if not self.model.dt:
+            z = np.concatenate([guess, [0.0, 0.0, 1.0]])
+            if not is_given and y is not None:
+                z[: len(guess)] = self._frozen_at(z, y, u)[0].point.x
+            return z
         return np.concatenate([is_given * guess, [0.0, 0.0], np.array([1.0]) * is_given])
 
     def estimate(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
@@ -169,9 +174,7 @@ class ScheduledDynamics(ObserverDynamics):
         memory = np.array([1.0, 0.0, 0.0]) * variable + np.array([0.0, 1.0, 1.0])
         if self.model.dt:
             return np.concatenate([prior + (change + to_absolute), memory])
-        return np.concatenate(
-            [change + to_absolute / self.lag, (memory - z[len(prior) :]) / self.lag]
-        )
+        return np.concatenate([change, (memory - z[len(prior) :]) / self.lag])
 
     def outputs(self, t: float, xhat: Array, u: Array, params: Params) -> Array:
         """Return what the sensors would read. A variable that is a sensor is the first model's."""
@@ -185,4 +188,10 @@ class ScheduledDynamics(ObserverDynamics):
 
     def _parts(self, z: Array) -> tuple[Array, Any, Any, Any]:
         n = len(self.model.states)
-        return z[:n], z[n], z[n + 1], z[n + 2]
+        # Someone who sets the prior by hand need not know of the flag.
+        has_estimate = np.where((z[:n] != 0).any(), 1.0, z[n + 2])[()] if self.model.dt else 1.0
+        return z[:n], z[n], z[n + 1], named("has_estimate", has_estimate)
+
+    def is_first_sample(self, z: Array) -> Any:
+        """Tell whether no sample has been taken."""
+        return self._parts(z)[2] == 0

@@ -123,9 +123,10 @@ def warn_of_coupling(servo: Servo, designs: Designs) -> None:
             warn(
                 f"The operating point follows {designs.label!r}, which the loop itself moves, and "
                 f"that changes the poles much: {designs.where(value)} the slowest mode decays at "
-                f"{slowest[0]:.3g}, where the frozen design has {slowest[1]:.3g}. Add "
-                "integral_action, or track that signal with feedfwd_gain='unit', or schedule on "
-                "the reference, as a new input."
+                f"{slowest[0]:.3g}, where the frozen design has {slowest[1]:.3g}. Check "
+                "that each operating point is an equilibrium at which the variable has that value. "
+                "If so, add integral_action, or track that signal with feedfwd_gain='unit', or "
+                "schedule on the reference, as a new input."
             )
             return
 

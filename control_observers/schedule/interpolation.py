@@ -29,6 +29,11 @@ BY_INPUT = ("B", "D", "Kw", "load_target", "inputs_op", "unmeasured_rows")
 def locate(servo: Servo, label: str) -> tuple[str, int, bool]:
     """Return what the variable is, its position, and whether it is a new input."""
     model = servo.linear_model
+    if label in servo.labels["r"]:
+        raise ValueError(
+            f"{label!r} is a reference. To schedule on it, give a new label, and feed that input "
+            "the same signal."
+        )
     if label in model.sensors.labels:
         index = model.sensors.labels.index(label)
         if model.D[index, servo.law.actuators].any():
@@ -55,6 +60,13 @@ def joined(designs: Designs, points: Array, checks: dict[str, Array], observer_c
     each = [values_of(servo) for servo in servos]
     stacks = {label: np.array([values[label] for values in each]) for label in each[0]}
     slopes = {label: designs.slopes(points, label) for label in OPERATING_POINT}
+    angles = first.angles
+    is_angle = index in {SENSOR: angles.sensors, STATE: angles.states}.get(source, ())
+    if is_angle or np.ptp(stacks["x_op"], axis=0)[angles.states].any():
+        raise ValueError(
+            "A schedule cannot follow an angle that wraps, as its variable or in its operating "
+            "point. Leave angles= out, and give it the angle unwrapped, within the points."
+        )
     model = first.linear_model
     law = first.law
     point = first.point

@@ -245,3 +245,27 @@ def test_where_the_plant_loses_observability_no_points_will_do():
 def test_what_cannot_be_scheduled_names_its_value(design, points, message):
     with pytest.raises(ValueError, match=message):
         co.gain_schedule(design, points, gainsched_indices="v")
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_start_at_rest_stays_at_rest_under_rate_limits(dt):
+    schedule = tanks(dt, rate_limits=(-0.1, 0.1))
+    level = schedule.points[-3]
+    response = co.loop_response(TANKS, schedule, [0, 2, 5], level, x0=[level, level])
+    np.testing.assert_allclose(response.outputs["pump"], 0.4 * np.sqrt(level), atol=1e-6)
+    by_hand = np.where(np.char.endswith(tanks(dt).state_labels, "_hat"), level, 0)
+    assert tanks(dt).output(0, by_hand, [level, level]) == pytest.approx(0.4 * np.sqrt(level))
+
+
+def test_a_variable_that_is_an_input_is_never_left_out():
+    assert co.combine_with_feedback(car(9), lane_keeper()).input_labels == ["r[0]", "speed"]
+    with pytest.raises(ValueError, match="inputs needs 'speed'"):
+        co.loop_response(car(9), lane_keeper(), [0, 1], 1)
+    with pytest.raises(ValueError, match="inplist needs 'speed'"):
+        co.combine_with_feedback(car(9), lane_keeper(), inplist=["r"])
+
+
+def test_an_angle_that_wraps_is_no_variable():
+    design = partial(driver, angles=["offset", "y[0]"])
+    with pytest.raises(ValueError, match="angle that wraps"):
+        co.gain_schedule(design, [1, 2], gainsched_indices="y[0]")

@@ -260,6 +260,8 @@ def _as_drive(setup: Setup, times: Array, reference: Any, inputs: Any, noise: An
     undriven_labels = setup.plant.inputs.pick(undriven).labels
     given = () if inputs is None else column_names(inputs) or undriven_labels
     missing = [label for label in undriven_labels if label not in given]
+    if setup.variable in missing:
+        raise ValueError(f"inputs needs {setup.variable!r}, on which the controller is scheduled.")
     setup.warn_if_undetermined(missing, "Give inputs.")
     if inputs is not None and not undriven_labels and np.any(inputs):
         raise ValueError("inputs was given, but the controller drives every input of sys.")

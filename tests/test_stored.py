@@ -81,14 +81,20 @@ def test_controller_goes_on_as_its_release_did(name, again):
         assert_close(stepper.step(sample["r"], sample["y"], sample["inputs"]), sample["u"], 1e-7)
 
 
-# The same for format 3: a stepper is stored in the middle of its run.
-LATER_RUNS = pickle.loads((Path(__file__).parent / "stored" / "format-3-runs.pickle").read_bytes())
+# The same from format 3 on: a stepper is stored in the middle of its run.
+LATER_RUNS = {
+    f"{name}, format {number}": run
+    for number in (3, 4)
+    for name, run in pickle.loads(
+        (Path(__file__).parent / "stored" / f"format-{number}-runs.pickle").read_bytes()
+    ).items()
+}
 
 
 @arbitrary_readings
 @pytest.mark.parametrize("name", LATER_RUNS)
 @pytest.mark.parametrize("again", [False, True])
-def test_object_of_format_3_goes_on_as_its_release_did(name, again):
+def test_object_of_a_later_format_goes_on_as_its_release_did(name, again):
     stored_bytes, calls = LATER_RUNS[name]
     stepper = opened(stored_bytes, again)
     stepper = stepper.stepper() if hasattr(stepper, "stepper") else stepper

@@ -64,6 +64,8 @@ def as_clock(value: Any, repeats: bool) -> Clock:
         has_time = np.array([not is_blank(stamp) for stamp in stamps])
     else:
         has_time = stamps == stamps  # false for NaN and NaT
+    if np.ma.isMaskedArray(value):
+        has_time &= ~np.ma.getmaskarray(value).ravel()
     if not has_time.any():
         raise missing_time(0)
     valid_rows = None

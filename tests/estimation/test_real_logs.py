@@ -288,3 +288,9 @@ def test_a_live_step_may_be_a_duration():
         live = co.kalman_stepper(TRACK, QN=1, RN=1, P0=1)
         live.predict(0, step)
         assert live.time == pytest.approx(0.3)
+
+
+def test_masked_time_is_missing():
+    times = np.ma.masked_equal([0, 1, 2, 1e20], 1e20)
+    run = co.kalman_response(ct.ss(-1, 1, 1, 0), times, [0, 0, 0, np.nan], 0, QN=1, RN=1, P0=1)
+    assert run.time.tolist() == [0, 1, 2]

@@ -1,5 +1,6 @@
 """NumPy's functions that would not work on an array of symbols, or would branch at each entry."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,9 +9,16 @@ import numpy as np
 
 from .elementwise import where
 from .libraries import LOCK, casadi
-from .operations import Node, ancestors, apply
+from .operations import Node, ancestors, apply, real
 from .symbols import FUNCTIONS, cast, each_entry, objects, traceable
 from .tables import interpolate
+
+#: Up to these sizes the formulas by cofactors are short, and about as accurate as elimination.
+MOST_FOR_CRAMER = 2
+MOST_FOR_COFACTORS = 3
+#: A row becomes the pivot's if its entry is this many times larger. The number is arbitrary: a tie
+#: counts as a kink, so it must not be a ratio that a matrix is likely to have.
+PIVOT_RATIO = 1.0471
 
 
 def replay_casadi(function: Any, *arguments: Any, zero_wins: bool = False) -> list[Any]:
@@ -86,7 +94,7 @@ CASADI_NAMES = {
 
 
 def _by_casadi(formula: Callable[..., Any], *matrices: Any) -> Any:
-    """Apply CasADi's linear algebra, which needs no pivots and so takes no branch."""
+    """Apply CasADi's linear algebra, which has no pivots and so suits only small matrices."""
     ca = casadi()
     with LOCK:
         symbols = [ca.SX.sym("m", *M.shape) for M in matrices]
@@ -99,8 +107,49 @@ def _by_casadi(formula: Callable[..., Any], *matrices: Any) -> Any:
 def _solve(a: Any, b: Any) -> Any:
     A = objects(a)
     B = objects(b)
-    solution = _by_casadi(lambda ca, A, B: ca.solve(A, B), A, B.reshape(len(B), -1))
-    return solution.reshape(B.shape)
+    n = len(A)
+    columns = B.reshape(len(B), -1)
+    if n <= MOST_FOR_CRAMER:
+        return _by_casadi(lambda ca, A, B: ca.solve(A, B), A, columns).reshape(B.shape)
+    rows, _ = _eliminated(A, columns)
+    X = rows[:, n:]
+    for k in reversed(range(n)):
+        for j in range(k + 1, n):
+            X[k] = X[k] - rows[k, j] * X[j]
+        X[k] = each_entry(partial(apply, "divide"), X[k], rows[k, k])
+    return X.reshape(B.shape)
+
+
+def _determinant(a: Any) -> Any:
+    A = objects(a)
+    if len(A) <= MOST_FOR_COFACTORS:
+        return _by_casadi(lambda ca, A: ca.det(A), A).item()
+    rows, sign = _eliminated(A, A[:, :0])
+    return math.prod(rows.diagonal(), start=sign)
+
+
+def _eliminated(A: Any, B: Any) -> tuple[Any, Any]:
+    """Return ``[A B]`` after Gaussian elimination, and the sign of the rows' permutation.
+
+    Only the upper triangle of ``A`` is then of use. Partial pivoting chooses between values, so it
+    takes no branch.
+    """
+    n = len(A)
+    if A.shape != (n, n):
+        raise TypeError("only one square matrix at a time can be traced")
+    rows = objects(each_entry(real, np.hstack([A, B])))
+    sign = 1.0
+    for k in range(n - 1):
+        for i in range(k + 1, n):
+            if isinstance(rows[i, k], Node) or rows[i, k] != 0:
+                swaps = abs(rows[i, k]) > PIVOT_RATIO * abs(rows[k, k])
+                rows[[k, i], k:] = each_entry(where, swaps, rows[[i, k], k:], rows[[k, i], k:])
+                sign = where(swaps, -sign, sign)
+        # Below a pivot of zero there are only zeros, and nothing to eliminate.
+        pivot = where(rows[k, k] == 0, 1.0, rows[k, k])
+        for i in range(k + 1, n):
+            rows[i, k + 1 :] = rows[i, k + 1 :] - rows[i, k] / pivot * rows[k, k + 1 :]
+    return rows, sign
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
@@ -212,6 +261,6 @@ FUNCTIONS |= {
     np.all: _reduction(np.logical_and),
     np.linalg.solve: _solve,
     np.linalg.inv: lambda a: _solve(a, np.eye(len(a))),
-    np.linalg.det: lambda a: _by_casadi(lambda ca, A: ca.det(A), objects(a)).item(),
+    np.linalg.det: _determinant,
     np.linalg.norm: _norm,
 }

@@ -18,7 +18,8 @@ from ...numerics.filtering.estimate import Estimate
 from ...numerics.filtering.projection import Bounds
 from ...numerics.filtering.square_root import is_triangular, standard_deviations_from_root, triangle
 from ...numerics.filtering.step import Filter
-from ...numerics.filtering.transforms import Extended, Linear, Sampled, SensorNoise
+from ...numerics.filtering.transforms import Extended, Linear, Sampled, SensorNoise, sigma_points
+from ...numerics.precision import DOUBLE
 from ...numerics.staging import unrolled
 from ...symbolic.graph import Graph
 from ...symbolic.libraries import UntraceableError
@@ -56,6 +57,7 @@ class Layout(NamedTuple):
     has_unobservable: bool
     bounded: bool
     checked: int  #: how many values of the user's functions a step compares with their traces
+    further: int = 0  #: at how many points it does so, other than at and beside the estimate
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -71,8 +73,9 @@ class Layout(NamedTuple):
         plant: dict[str, tuple[int, ...]] = {"A": (n, n), "B": (n, m), "c": (n,), "W": (n, n)}
         plant |= {"C": (p, n), "D": (p, m), "d": (p,)}
         if self.checked:
-            plant = {"beside": (n,), "is_stale": (1,), "slack": (2, self.checked)}
-            plant |= dict.fromkeys(["true", "traced"], (2, self.checked))
+            plant = {"beside": (n,), "is_stale": (1,)}
+            plant |= {"further": (self.further, 1 + n)} if self.further else {}
+            plant |= dict.fromkeys(["true", "traced", "slack"], (2 + self.further, self.checked))
         return state | given | design | results | plant
 
     def views(self, memory: Any) -> Any:
@@ -107,6 +110,10 @@ class LiveRoutines:
         self._correct: Callable[[int], int] = _declined
         self._checks: dict[str, list[tuple[Trace, slice]]] = {"predict": [], "correct": []}
         self._is_linear = step.plant.linear
+        self._is_integrated = not (self._is_linear or setup.model.dt)
+        spread = 2 * setup.size.n * step.plant.has_sigma_points
+        #: At how many further points each step compares the model with its trace.
+        self._further = {"predict": spread + 2 * self._is_integrated, "correct": spread}
         self._build()
 
     def load(self, estimate: Estimate, may_run: bool) -> bool:
@@ -218,11 +225,13 @@ class LiveRoutines:
         design = setup.design_arrays(step, self.has_U_inf)
         options = (step.gate is not None, self.has_U_inf, "unobservable" in design, "low" in design)
         layout = Layout(form, size, len(setup.sensor_noise.shared), *angles, *options, checked)
+        layout = layout._replace(further=self._further["predict"])
         if self._is_linear:
             routines = _linear_routines(layout)
             self.path = f"compiled: steps run {describe(form)}"
         else:
-            routines = _routines(layout, step, self._checks, self._beside_inputs, tracer)
+            compared = self._checks, self._beside_inputs, self._further
+            routines = _routines(layout, step, *compared, tracer)
             self.path = f"traced: checked against the model at each step, and run {describe(form)}"
         if self.memory is None:
             self._block = np.zeros(sum(map(math.prod, layout.shapes.values())))
@@ -258,20 +267,44 @@ class LiveRoutines:
         params = model.params
         with np.errstate(all="ignore"):
             for trace, place in checks:
-                here, beside = memory.true[:, place]
+                here, beside = memory.true[:2, place]
                 _call(trace.function, here, t, x.copy(), u.copy(), params)
                 _call(trace.function, beside, t, x + memory.beside, u + self._beside_inputs, params)
+            if self._further[which]:
+                for k, (time, state) in enumerate(self._further_points(which, t)):
+                    memory.further[k, 0] = time
+                    memory.further[k, 1:] = state
+                    for trace, place in checks:
+                        true = memory.true[2 + k, place]
+                        _call(trace.function, true, time, state.copy(), u.copy(), params)
         memory.t[0] = t
         if (self._predict if which == "predict" else self._correct)(1):
             return True
         if memory.is_stale[0]:
-            self._renew(checks[-1][1].stop)
+            self._renew(2 + self._further[which], checks[-1][1].stop)
         return False
 
-    def _renew(self, count: int) -> None:
+    def _further_points(self, which: str, t: float) -> list[tuple[float, Array]]:
+        """Return the sigma points, and Euler's guess at the middle and the end of the step."""
+        memory = self.memory
+        x = memory.x
+        points = []
+        if self.step.plant.has_sigma_points:
+            # A diffuse estimate has none.
+            U = memory.U if abs(memory.U).max() < DOUBLE.unknown else 0 * memory.U
+            points = [(t, point) for point in sigma_points(Estimate(x, U, memory.streaks))[1:]]
+        if which == "predict" and self._is_integrated:
+            rate = memory.true[0, : len(x)]
+            rate = rate if math.isfinite(sum(rate.tolist())) else 0.0
+            dt = memory.dt.item()
+            points += [(t + since, x + since * rate) for since in (dt / 2, dt)]
+        return points
+
+    def _renew(self, points: int, count: int) -> None:
         """Trace the model again. If it is the same, the difference was round-off or a fault."""
-        true = self.memory.true[:, :count]
-        traced = self.memory.traced[:, :count]
+        true = self.memory.true[:points, :count].copy()
+        traced = self.memory.traced[:points, :count]
+        true[2:] = np.where(np.isfinite(true[2:]), true[2:], traced[2:])
         try:
             tracer = Tracer()
             before = self._checks
@@ -282,8 +315,10 @@ class LiveRoutines:
         pairs = (pair for which in now for pair in zip(before[which], now[which]))
         is_same = all(a.graph.signature == b.graph.signature for (a, _), (b, _) in pairs)
         if is_same and not differs(traced, true).any():
-            slack = self.memory.slack[:, :count]
-            slack[:] = np.fmax(slack, 16 * abs(true - traced))
+            slack = self.memory.slack[:points, :count]
+            with np.errstate(invalid="ignore"):
+                slack[:] = np.fmax(slack, 16 * abs(true - traced))
+            slack[2:] = slack.max(axis=0)  # or each further point would ask for its own new trace
         else:
             self._build(tracer)
 
@@ -323,6 +358,7 @@ def _routines(
     step: Filter | None = None,
     checks: Any = None,
     beside_inputs: Any = None,
+    further: Any = None,
     tracer: Tracer | None = None,
 ) -> tuple[Routine, Routine]:
     """Record predict and correct. A linear plant is wholly in the memory, and needs no step."""
@@ -337,7 +373,7 @@ def _routines(
             plant: Any = Linear(lambda dt: sampled, *outputs, lambda: unobservable)
         else:
             plant = step.plant
-            is_stale = _compare(plant.model, checks[which], memory, beside_inputs)
+            is_stale = _compare(plant.model, checks[which], memory, beside_inputs, further[which])
             memory.is_stale[0] = is_stale
             program.exit_if(is_stale, 1)
         angles = np.array(layout.state_angles, int), np.array(layout.sensor_angles, int)
@@ -393,21 +429,27 @@ _linear_routines = functools.lru_cache(maxsize=32)(_routines)
 
 
 def _compare(
-    noisy: NoisyModel, checks: list[tuple[Trace, slice]], memory: Any, beside_inputs: Array
+    noisy: NoisyModel,
+    checks: list[tuple[Trace, slice]],
+    memory: Any,
+    beside_inputs: Array,
+    further: int,
 ) -> Any:
-    """Record the traces' values at the two points, and return whether any is not the true one."""
+    """Record the traces' values at each point, and return whether any is not the true one."""
     x = unrolled(memory.x)
     u = noisy.model.all_inputs(unrolled(memory.u))
-    points = [(x, u), (x + unrolled(memory.beside), u + beside_inputs)]
+    t = memory.t[0]
+    points = [(t, x, u), (t, x + unrolled(memory.beside), u + beside_inputs)]
+    points += [(memory.further[k, 0], unrolled(memory.further[k, 1:]), u) for k in range(further)]
     is_stale = False
     for trace, place in checks:
         for k, point in enumerate(points):
-            traced = trace.graph(trace.point(memory.t[0], *point, noisy.params))
+            traced = trace.graph(trace.point(*point, noisy.params))
             true = unrolled(memory.true[k, place])
             slack = unrolled(memory.slack[k, place])
             memory.traced[k, place] = traced
             agrees = abs(traced - true) <= ROUNDING * abs(true) + slack
             # Beside the estimate the model need not be defined.
-            is_excused = ~np.isfinite(true) & (k == 1 or ~np.isfinite(traced))
+            is_excused = ~np.isfinite(true) & (k > 0 or ~np.isfinite(traced))
             is_stale = is_stale | (~(agrees | is_excused)).any()
     return is_stale

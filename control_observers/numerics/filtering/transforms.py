@@ -239,7 +239,7 @@ class Unscented(Extended):
             return propagated.mean, propagated.factor, noise, propagated.change()
 
         def unscented() -> tuple[Array, ...]:
-            points = _sigma_points(estimate)
+            points = sigma_points(estimate)
             sigma = standard_deviations_from_root(estimate.U)
             if self._integrator is None:
                 f, W = self.model.update_without_slopes(t, x, u, sigma)
@@ -272,7 +272,7 @@ class Unscented(Extended):
             return Propagated(propagated.mean, propagated.factor, np.zeros((n + 1, p)))
 
         def unscented() -> Propagated:
-            values = _each_row(lambda x: self.model.h(t, x, u, wanted), _sigma_points(estimate), p)
+            values = _each_row(lambda x: self.model.h(t, x, u, wanted), sigma_points(estimate), p)
             differences = wrapped_at(values[1:] - values[0], self.model.angles.sensors)
             bias, factor, curvature = _moments(differences)
             return Propagated(values[0] + bias, factor, curvature)
@@ -314,7 +314,7 @@ class Relinearised(Extended):
 Transform = Linear | Extended
 
 
-def _sigma_points(estimate: Estimate) -> Array:
+def sigma_points(estimate: Estimate) -> Array:
     """Return the 2 n + 1 sigma points as rows: ``x``, and ``x +- sqrt(n) U[i]``."""
     x = estimate.x
     section("The sigma points: x, and x +- sqrt(n) U[i]", x)

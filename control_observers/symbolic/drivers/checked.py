@@ -20,8 +20,8 @@ BESIDE = 1e-4
 class CheckedStep:
     """``step`` maps one vector to another. It may raise an `UntraceableError` here.
 
-    A user's function may read something that changes. So each is called where the step first calls
-    it, and with ``uses_slopes`` beside that too, and must give what its trace does.
+    A user's function may read something that changes. So each is called where the step first and
+    last calls it, and with ``uses_slopes`` beside the first too, and must give what its trace does.
     """
 
     def __init__(
@@ -40,12 +40,16 @@ class CheckedStep:
 
         inputs, calls = tracer.calls_in(step, [self._given.shape])
         first_calls = dict(reversed(calls))
+        last_calls = dict(calls)
         outputs: list[Any] = []
         self._checks = []
         for trace, point in first_calls.items():
             here = objects(point).view(Symbols)
             shift = BESIDE * (1 + abs(here)) * np.sqrt(np.arange(len(here)) / len(here))
-            for is_beside, at in enumerate([here, here + shift][: 1 + uses_slopes]):
+            points = [here, here + shift][: 1 + uses_slopes]
+            if last_calls[trace] is not point:
+                points.append(objects(last_calls[trace]).view(Symbols))
+            for is_beside, at in enumerate(points):
                 start = len(outputs)
                 middle = len(outputs) + len(at)
                 outputs += [*objects(at), *objects(trace.graph(at))]

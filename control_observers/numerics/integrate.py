@@ -4,6 +4,7 @@ The method is the explicit Runge-Kutta pair of Dormand and Prince, of orders 5 a
 control. On numbers, a stiff problem goes to SciPy's LSODA.
 """
 
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,6 +26,12 @@ RECORDED_STEPS = 2000
 RETRIES = 200
 #: Retries end at this share of the interval, where the time itself is near round-off.
 SHORTEST_RETRY = 1e-14
+#: The stiff solver chatters on a switch if, in so many steps, a rate changes sign so many times,
+#: while at that pace the interval would take so many times the steps allowed. A smooth
+#: oscillation takes far more steps for each change of sign.
+CHATTER_STEPS = 300
+CHATTER_REVERSALS = 60
+CHATTER_SLOWNESS = 10
 
 #: The Butcher tableau of Dormand and Prince's pair, with the last stage at the new state.
 NODES = np.append(RK45.C, 1.0)
@@ -52,6 +59,16 @@ ROUND_OFF = 4.0
 
 # Before SciPy 1.17 LSODA keeps its state in globals, and serves one problem at a time.
 _LSODA = threading.RLock()
+
+
+def _free_lsoda() -> None:
+    """Forget, in a forked child, a thread of the parent's that was integrating."""
+    global _LSODA
+    _LSODA = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_free_lsoda)
 
 
 class DomainError(ValueError):
@@ -143,7 +160,8 @@ class Integrator:
             raise self._fault or ValueError(
                 f"The {self._subject} diverged, or switches too fast to integrate, between "
                 f"t = {start:g} and t = {start + length:g}. Check the model, the gain and the "
-                "start."
+                "start. If a state sticks at a switch, as with Coulomb friction at rest, smooth "
+                "the switch: write np.tanh(v / v_small) for np.sign(v)."
             )
         self._stiff = True
         return end - x
@@ -199,6 +217,7 @@ class Integrator:
         time = 0.0
         first = None
         retries = 0
+        recent: list[tuple[float, Array]] = []
         tolerance = self.tolerance / 10
         with _LSODA:
             solver = LSODA(rate, time, x, length, rtol=tolerance, atol=tolerance * size)
@@ -206,11 +225,17 @@ class Integrator:
                 solver.step()
                 if solver.status == "failed":
                     break
-                if np.isfinite(rate(solver.t, solver.y)).all():
+                latest = rate(solver.t, solver.y)
+                if np.isfinite(latest).all():
                     time = solver.t
                     x = solver.y.copy()
                     if solver.status == "finished":
                         return x
+                    recent.append((time, np.sign(latest)))
+                    if len(recent) == CHATTER_STEPS:
+                        if self._chatters(recent, length):
+                            break
+                        recent.clear()
                     continue
                 retries = retries + 1
                 first = (solver.t - time) / 8
@@ -221,6 +246,13 @@ class Integrator:
                 options = {"rtol": tolerance, "atol": tolerance * size}
                 solver = LSODA(rate, time, x, length, first_step=first, **options)
         return None
+
+    def _chatters(self, steps: list[tuple[float, Array]], length: float) -> bool:
+        """Tell from some steps' times, and their rates' signs, whether the solver is stuck."""
+        times, signs = map(np.array, zip(*steps))
+        reach = (times[-1] - times[0]) / len(steps) * self._most_stiff_steps
+        reversals = (signs[1:] != signs[:-1]).sum(axis=0).max()
+        return reversals >= CHATTER_REVERSALS and CHATTER_SLOWNESS * reach < length - times[-1]
 
     def _guarded(self, rate: Rate) -> Rate:
         """Answer a trial step that leaves the model's domain with NaN, which shortens it."""

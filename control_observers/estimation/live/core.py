@@ -20,6 +20,9 @@ from ..kalman.setup import FilterModel, require_finite_estimate
 from .innovations import Innovations, innovation_summary
 from .routines import LiveRoutines
 
+#: One prediction may take this many steps, which is some minutes' work.
+MOST_STEPS = 10_000_000
+
 
 class LiveFilter:
     """It knows only the present. A step that fails changes nothing."""
@@ -91,6 +94,11 @@ class LiveFilter:
             return routines.elapsed
         u = self.as_input(u)
         length, count, elapsed = self._steps(dt)
+        if count > MOST_STEPS:
+            raise ValueError(
+                f"dt={elapsed:g} would take {count:.3g} steps, and the limit for one call is "
+                f"{MOST_STEPS:,}. dt is the time since the last step, not a time stamp."
+            )
         if count == 1 and routines.predict(self.time, length, u, dt, elapsed):
             self.time += elapsed
             return elapsed

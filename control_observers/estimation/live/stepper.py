@@ -325,7 +325,7 @@ class KalmanStepper(Report):
             The input really applied. Omit it if the plant has none.
         dt : float, optional
             How far. By default one sample of a discrete plant, or the usual step of a continuous
-            one. For a discrete plant it must be a whole number of samples.
+            one. For a discrete plant it must be a whole number of samples, up to ten million.
         """
         if not _is_floats(u, self._u_shape):
             u = self._live.as_input(u)

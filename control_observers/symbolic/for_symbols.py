@@ -8,7 +8,7 @@ import numpy as np
 
 from .elementwise import ELEMENTWISE, where
 from .operations import LIBM, Node, apply, real
-from .symbols import as_python, call, has_symbols, may_be_python_bool, traceable
+from .symbols import as_python, call, has_symbols, may_be_python_bool, objects, traceable
 from .tables import table_stand_in
 
 _SERIES = ("Polynomial", "Chebyshev", "Legendre", "Laguerre", "Hermite", "HermiteE")
@@ -58,6 +58,36 @@ def library_for_symbols(value: Any, root: str, explorer: Any) -> Any:
     if root == "numpy" or isinstance(value, np.ufunc):
         return _FromNumpy(value)
     return value
+
+
+def wired_signals(system: Any, t: Any, x: Any, u: Any) -> tuple[Any, Any]:
+    """Do as the ``_compute_static_io`` of python-control's interconnection, without a branch.
+
+    Return the blocks' inputs; and their outputs, followed by those inputs.
+    """
+    external = _wired(system.input_map, u)
+    inputs = external
+    for _ in range(len(system.syslist) + 1):
+        outputs: list[Any] = []
+        states_left = traceable(objects(x))
+        inputs_left = inputs.copy()
+        for block in system.syslist:
+            y = block._out(t, states_left[: block.nstates], inputs_left[: block.ninputs])
+            outputs += [real(_scalar(entry)) for entry in objects(y).flat]
+            states_left = states_left[block.nstates :]
+            inputs_left = inputs_left[block.ninputs :]
+        before = inputs
+        inputs = _wired(system.connect_map, outputs) + external
+        # The same work on the same symbols gives the very same node.
+        if all(a is b or (not has_symbols([a, b]) and a == b) for a, b in zip(before, inputs)):
+            return inputs, traceable(objects([*outputs, *inputs]))
+    raise TypeError("its blocks may form an algebraic loop")
+
+
+def _wired(gains: Any, signals: Any) -> Any:
+    """Return ``gains @ signals``, which depends on no signal whose gain is zero."""
+    sums = [sum((k * a for k, a in zip(row, signals) if k), 0.0) for row in gains.tolist()]
+    return traceable(objects(sums))
 
 
 class _FromNumpy:

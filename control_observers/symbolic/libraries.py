@@ -1,11 +1,17 @@
 """Import CasADi and llvmlite when they are first needed, and say why if one cannot be used."""
 
 import importlib
+import os
 import threading
 from typing import Any
 
 #: CasADi's expressions share their nodes, with counts that are not safe across threads.
 LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child has no other threads, so none may be in the middle of such work when it is made.
+    os.register_at_fork(
+        before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
+    )
 
 
 class UntraceableError(ValueError):

@@ -13,6 +13,7 @@ import enum
 import functools
 import itertools
 import logging
+import os
 import sys
 import types
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from typing import Any, Generic
 
 import numpy as np
 
-from .for_symbols import builtins_for_symbols, library_for_symbols
+from .for_symbols import builtins_for_symbols, library_for_symbols, wired_signals
 from .memory import Global, Memory
 from .operations import Node
 from .symbols import Symbols, traceable
@@ -32,6 +33,7 @@ LARGEST_CONTAINER = 200
 KEEPS_SOMETHING = "it keeps something from one call to the next"
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "matplotlib", *sys.stdlib_module_names} - {"__main__"}
+_STANDARD_FOLDER = os.path.dirname(copy.__file__) + os.sep
 #: The libraries that only compute.
 _PURE = {
     *("numpy", "scipy", "pandas", "math", "cmath", "builtins", "operator", "functools"),
@@ -224,6 +226,10 @@ class StandIns:
 
     def _class(self, kind: type) -> Any:
         """Return a class with copies of the methods, and of the data that its objects share."""
+        if self._explorer and _root(kind) == "control" and hasattr(kind, "_compute_static_io"):
+            # An interconnection fills in arrays, and compares numbers to see its signals settle.
+            methods = {name: self(getattr(kind, name)) for name in ("_rhs", "_out")}
+            return type(kind.__name__, (kind,), methods | {"_compute_static_io": wired_signals})
         if issubclass(kind, BaseException | enum.Enum) or _root(kind) == "control":
             return kind
         bases = tuple(self(base) if not _is_library(base) else base for base in kind.__bases__)
@@ -247,7 +253,8 @@ class StandIns:
     def _instance(self, value: Any) -> Any:
         kind = type(value)
         home = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
-        if not self._explorer and "site-packages" in home:
+        # A copy of one of SWIG's objects, such as CasADi's, crashes the code that it wraps.
+        if not self._explorer and (is_installed(home) or hasattr(kind, "__swig_destroy__")):
             return value
         try:
             twin = kind() if kind is types.SimpleNamespace else object.__new__(self(kind))
@@ -364,11 +371,24 @@ class _Forbidden:
     __add__ = __sub__ = __mul__ = __truediv__ = __lt__ = __gt__ = __next__ = __call__
 
 
+def is_installed(file: str) -> bool:
+    """Tell whether a file is part of an installed package. Debian has its own name for those."""
+    return "site-packages" in file or "dist-packages" in file
+
+
 def _root(item: Any) -> str:
-    """Return the package that a function, a class or an object's class comes from."""
+    """Return the package that a function, a class or an object's class comes from.
+
+    A user's module that has the name of a standard one, such as ``wave``, counts as the script.
+    """
     owner = item if isinstance(item, type) or hasattr(item, "__qualname__") else type(item)
     module = getattr(owner, "__module__", None) or type(item).__module__
-    return module.split(".")[0].lstrip("_") if module != "__main__" else module
+    package = module.split(".")[0]
+    root = package.lstrip("_")
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    is_elsewhere = file.endswith(".py") and not file.startswith(_STANDARD_FOLDER)
+    is_namesake = is_elsewhere and root in sys.stdlib_module_names
+    return "__main__" if is_namesake or package == "__main__" else root
 
 
 def _is_library(item: Any) -> bool:

@@ -19,7 +19,7 @@ from .libraries import UntraceableError, casadi
 from .memory import State
 from .operations import COMPARISONS, Node, ancestors, apply, real
 from .program import Form, Program, TooLong
-from .stand_ins import KEEPS_SOMETHING, StandIns
+from .stand_ins import KEEPS_SOMETHING, StandIns, is_installed
 from .symbols import Refusal, Symbols, objects
 
 #: A function may have this many ways through it, and this many operations along them all.
@@ -506,7 +506,7 @@ class _Explorer(Program):
         users_frames = [
             frame for frame in users_frames if not frame.filename.startswith(_OWN_FOLDER)
         ]
-        not_installed = [frame for frame in users_frames if "site-packages" not in frame.filename]
+        not_installed = [frame for frame in users_frames if not is_installed(frame.filename)]
         users_frames = not_installed or users_frames
         place = ""
         if users_frames:

@@ -9,6 +9,7 @@ variance. So the most likely trajectory within the bounds solves::
 Nothing is inverted, so a singular covariance needs no special case.
 """
 
+import os
 import threading
 from functools import lru_cache
 from typing import Any
@@ -104,6 +105,8 @@ class _DenseProgram:
 
 
 _dense_program = lru_cache(maxsize=64)(_DenseProgram)
+if hasattr(os, "register_at_fork"):  # a thread of the parent's may hold a program's lock
+    os.register_at_fork(after_in_child=_dense_program.cache_clear)
 
 
 def _sparse(kept: Arrays, low: Array, high: Array) -> Array | None:
@@ -149,6 +152,9 @@ def _sparse(kept: Arrays, low: Array, high: Array) -> Array | None:
         problem = {"x": z, "f": ca.dot(z, ca.DM(weights) * z) / 2, "g": ca.mtimes(A, z)}
         solver = ca.nlpsol("log", "ipopt", problem, _ipopt_options(ca, z, A, H))
         optimum = np.ravel(solver(lbg=least, ubg=most)["x"].full())
+        # IPOPT catches Ctrl-C. Nothing else can raise in it, since it calls no Python.
+        if solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt
         if not solver.stats()["success"]:
             return None
     return np.einsum("ki,kij->kj", optimum[: count * n].reshape(count, n), U)

@@ -45,6 +45,8 @@ class Compiled:
 @functools.lru_cache(maxsize=64)
 def _compile(text: str) -> tuple[Any, Any]:
     binding = llvm()
+    # Where the system forbids executable memory, LLVM says nothing, and the call would crash.
+    binding.check_jit_execution()
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(

@@ -6,6 +6,7 @@ import pytest
 from cases import arbitrary_readings, assert_close
 
 import control_observers as co
+from control_observers.symbolic.routes import machine_code
 
 pytestmark = arbitrary_readings
 
@@ -43,3 +44,37 @@ def test_large_filter_and_smoother(n, p, shared, missing, path):
         run = co.kalman_response(plant, range(150), y.T, 0, QN=1, RN=R, P0=1, smooth=smooth)
         assert_close(run.outputs.T, [x for x, _ in expected])
         assert_close(np.moveaxis(run.covariance, -1, 0), [P for _, P in expected])
+
+
+@pytest.mark.parametrize("method", ["extended", "unscented"])
+def test_continuous_plant_with_many_noises_gives_the_linear_filter(method, fast):
+    n = 10
+    rng = np.random.default_rng(0)
+    A = 0.3 * np.roll(np.eye(n), 1, axis=0) - np.eye(n)
+    root = rng.normal(size=(n, n))
+    ring = ct.nlsys(
+        lambda t, x, u, params: A @ x, lambda t, x, u, params: x[0], states=n, inputs=0, outputs=1
+    )
+    linear = ct.ss(A, np.zeros((n, 1)), np.eye(n)[:1], 0)
+    log = 0.1 * np.arange(10), rng.normal(size=10)
+    noise = {"QN": root.T @ root, "RN": 1, "P0": 1, "G": np.eye(n)}
+    found = co.kalman_response(ring, *log, method=method, **noise)
+    assert_close(found.outputs, co.kalman_response(linear, *log, 0, **noise).outputs, 1e-6)
+
+
+def test_code_of_a_continuous_filter_does_not_grow_as_the_cube_of_its_states(monkeypatch):
+    pytest.importorskip("llvmlite")
+    n = 50
+    lines = []
+
+    def count(text):
+        lines.append(text.count("\n"))
+        raise SystemExit
+
+    monkeypatch.setattr(machine_code, "_compile", count)
+    ring = ct.nlsys(
+        lambda t, x, u, params: np.tanh(np.roll(x, 1)) - x, states=n, inputs=0, outputs=n
+    )
+    with pytest.raises(SystemExit):
+        co.kalman_response(ring, range(1000), np.zeros((n, 1000)), QN=1, RN=1, P0=1, G=np.eye(n))
+    assert lines[0] < n**3

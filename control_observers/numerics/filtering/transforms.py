@@ -28,6 +28,8 @@ from .square_root import Care, product, root, standard_deviations_from_root
 
 #: The covariance is integrated this many times less accurately than the estimate.
 LOOSER = 10.0
+#: With more noises than this, ``W'W`` is recorded as a loop: unrolled, it is slow to compile.
+MOST_UNROLLED_NOISES = 8
 
 
 class Propagated(NamedTuple):
@@ -196,6 +198,8 @@ class Extended:
             else:
                 others = _each_row(lambda x: self.model.f(t + since, x, u), rows[1:count], n)
             AQ = A @ rows[-n:]
+            if len(W) > MOST_UNROLLED_NOISES and not is_numeric(W):
+                W = alike(W, rows)
             return np.concatenate([f[None], others, AQ + AQ.T + W.T @ W]).ravel()
 
         start = np.concatenate([points, identity, np.zeros((n, n))]).ravel()

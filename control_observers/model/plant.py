@@ -122,6 +122,10 @@ class LinearModel:
             step = linalg.expm(period * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
         if not np.isfinite(step).all():
             raise ValueError(f"dt={period:g} is too long: an unstable mode overflows in one step.")
+        # Round-off must not let the plant or its inputs reach the states of a disturbance.
+        first = n - self.disturbances
+        step[first:n, :first] = 0
+        step[first:n, n:] = 0
         return replace(self, A=step[:n, :n], B=step[:n, n:], dt=period, name=f"{self.name}$sampled")
 
     def to_record(self) -> dict[str, Any]:

@@ -26,6 +26,8 @@ from .linearised import Arrays
 
 #: With more unknowns than this, the sparse program is quicker than the dense one.
 MOST_DENSE = 400
+#: What IPOPT reports after Ctrl-C.
+INTERRUPTED = "NonIpopt_Exception_Thrown"
 #: A diffuse row of a square-root factor counts as this many times the largest other.
 VAGUE = 1e4
 #: A bound holds if it does to this share of a standard deviation.
@@ -151,9 +153,13 @@ def _sparse(kept: Arrays, low: Array, high: Array) -> Array | None:
         H = ca.diag(ca.DM(weights))
         problem = {"x": z, "f": ca.dot(z, ca.DM(weights) * z) / 2, "g": ca.mtimes(A, z)}
         solver = ca.nlpsol("log", "ipopt", problem, _ipopt_options(ca, z, A, H))
-        optimum = np.ravel(solver(lbg=least, ubg=most)["x"].full())
+        try:
+            optimum = np.ravel(solver(lbg=least, ubg=most)["x"].full())
+        except SystemError:  # CasADi 3.7 turns Ctrl-C into this
+            if solver.stats()["return_status"] != INTERRUPTED:
+                raise
         # IPOPT catches Ctrl-C. Nothing else can raise in it, since it calls no Python.
-        if solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+        if solver.stats()["return_status"] == INTERRUPTED:
             raise KeyboardInterrupt
         if not solver.stats()["success"]:
             return None

@@ -100,10 +100,10 @@ def test_ctrl_c_stops_a_bounded_smoother(tmp_path):
         make = casadi.nlpsol
         def interrupted_soon(*arguments):
             solver = make(*arguments)
-            signal.setitimer(signal.ITIMER_REAL, 0.02)
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
             return solver
         casadi.nlpsol = interrupted_soon
-        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.signal(signal.SIGVTALRM, signal.default_int_handler)
         plant = ct.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
         t = 0.05 * np.arange(1000)
         options = {"method": "moving-horizon", "smooth": True, "bounds": (-0.9, 0.9)}

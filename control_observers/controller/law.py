@@ -132,6 +132,11 @@ class Law:
         """Return the integrators, the compensator's state, and the estimate that was expected."""
         return split(xi, self.sizes)
 
+    def expecting(self, x: Array) -> Array:
+        """Return the ``xi`` that is zero, but for ``x`` as any estimate that was expected."""
+        *zeros, expected = self.sizes
+        return np.concatenate([np.zeros(sum(zeros)), x[:expected]])
+
     def increment(self, error: Array) -> Array:
         """Return what an error adds to the integrators."""
         if self.error_gain is None:

@@ -11,7 +11,7 @@ from ..model.free_modes import free_modes
 from ..model.plant import LinearModel
 from ..numerics.dense import Array, eigenvalues
 from ..numerics.interconnection import in_feedback
-from ..numerics.poles import is_stable, stability_margin
+from ..numerics.poles import is_stable, polynomial_change, stability_margin
 from ..numerics.scaling import balanced_norm
 from ..observer.equations import Equations
 from .algebraic_loop import solve_linear_loop
@@ -104,10 +104,8 @@ def warn_if_rounding_loses_the_loop(model: LinearModel, equations: Equations, la
     plant = model.undisturbed()
     driven = (plant.A, plant.B[:, law.actuators], plant.C, plant.D[:, law.actuators])
     found = eigenvalues(in_feedback(driven, maps.compensator())[0])
-    # A cluster of poles scatters in any coordinates, so compare the polynomials beside each pole.
-    points = discrete + abs(exact - discrete) * np.exp(0.5j)
-    logs = np.log((points[:, None] - found) / (points[:, None] - exact)).sum(axis=1)
-    if is_stable(found, discrete) and abs(np.expm1(logs)).max() <= LOST_POLYNOMIAL:
+    change = polynomial_change(found, exact, abs(exact - discrete), discrete)
+    if is_stable(found, discrete) and change.max() <= LOST_POLYNOMIAL:
         return
     worst = located(found[[stability_margin(found, discrete).argmin()]], discrete)
     outcome = "other poles" if is_stable(found, discrete) else f"a pole at {worst}"

@@ -105,7 +105,7 @@ class ScheduledStep(Step):
         values = observer.tables.at(variable)
         step = self.with_anti_windup(self.frozen(values), values)
         now = sample._replace(r=named("r_deviation", sample.r - values["r_op"], "r"))
-        moved = state._replace(z=observer.deviation(state.z, observer.frozen(values)))
+        moved = state._replace(z=observer.deviation(state.z, step.point))
         if len(state.previous) and self.law.discrete:
             section(
                 "At a start with no input given, rate limits count from this operating point", now.r

@@ -313,9 +313,7 @@ class Step:
 
     def first_xi(self, guess: Array) -> Array:
         """Return the law's state at the start: zero, and the guess as the expected estimate."""
-        *zeros, expected = self.law.sizes
-        x = wrapped_at(guess - self.point.x, self.observer.angles.states)
-        return np.concatenate([np.zeros(sum(zeros)), x[:expected]])
+        return self.law.expecting(wrapped_at(guess - self.point.x, self.observer.angles.states))
 
     def bumpless(self, state: State, sample: Sample, u: Array, Ki_inverse: Array) -> State:
         """Return the state with the integrators set so that the law asks for ``u``."""
@@ -357,8 +355,7 @@ class Step:
 
     def turn(self, x: Array, params: Params, Ki_inverse: Array) -> Turn:
         """Return a turn of some angles, with the integrators that make up for it."""
-        *zeros, expected = self.law.sizes
-        xi = np.concatenate([np.zeros(sum(zeros)), x[:expected]])
+        xi = self.law.expecting(x)
         if self.law.integrated:
             sample = self.sample_at_rest(params)
             v = self.unsaturated(sample, self.point.x, np.zeros(len(xi)))

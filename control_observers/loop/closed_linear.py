@@ -106,8 +106,7 @@ class ClosedLoop(CopyableSystem):
         if self._separated:
             state = loop.equations.T @ (loop.wiring.require_state_map("") @ x) - state
         past = np.zeros(len(loop.driven.A) - len(x))
-        *zeros, expected = loop.law.sizes
-        xi = np.concatenate([np.zeros(sum(zeros)), guess[:expected]])
+        xi = loop.law.expecting(guess)
         return np.concatenate([x, past, state, xi, np.zeros(loop.law.pending)])
 
 

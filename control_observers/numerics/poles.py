@@ -129,3 +129,13 @@ def _cluster_miss(achieved: Array, wanted: Array, size: float) -> float:
     with np.errstate(all="ignore"):
         difference = np.poly((achieved - centre) / size) - np.poly((wanted - centre) / size)
     return float(np.nan_to_num(abs(difference).max() / len(wanted), nan=np.inf))
+
+
+def polynomial_change(found: Array, exact: Array, distances: Array, discrete: bool) -> Array:
+    """Return the fraction by which the polynomials of two sets of poles differ, at some points.
+
+    A cluster of poles scatters in any coordinates, and its polynomial does not. The points lie at
+    the ``distances`` from ``s = 0`` or ``z = 1``, on the unstable side.
+    """
+    points = discrete + distances[:, None] * np.exp(0.5j)
+    return abs(np.expm1(np.log((points - found) / (points - exact)).sum(axis=1)))

@@ -135,11 +135,11 @@ class ScheduledDynamics(ObserverDynamics):
         point = OperatingPoint(values["x_op"], values["inputs_op"], values["y_op"])
         return self._linear.with_constants(lambda label, *_: values[label], point)
 
-    def deviation(self, z: Array, frozen: LinearDynamics) -> Array:
-        """Return the state of the `frozen` observer."""
+    def deviation(self, z: Array, point: OperatingPoint) -> Array:
+        """Return the state of a `frozen` observer with this operating point."""
         prior, _, _, has_estimate = self._parts(z)
         section("The prior, as a deviation from the operating point", z)
-        return named("deviation", prior - has_estimate * frozen.point.x, "x")
+        return named("deviation", prior - has_estimate * point.x, "x")
 
     # As any observer
 
@@ -156,19 +156,19 @@ class ScheduledDynamics(ObserverDynamics):
     def estimate(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         """Return the estimate."""
         frozen, u = self._frozen_at(z, y, u)
-        return frozen.estimate(t, self.deviation(z, frozen), y, u, params)
+        return frozen.estimate(t, self.deviation(z, frozen.point), y, u, params)
 
     def innovation(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         """Return each measurement less its prediction."""
         frozen, u = self._frozen_at(z, y, u)
-        return frozen.innovation(t, self.deviation(z, frozen), y, u, params)
+        return frozen.innovation(t, self.deviation(z, frozen.point), y, u, params)
 
     def advance(self, t: float, z: Array, y: Array, u: Array, params: Params) -> Array:
         """Return the derivative of the state, or its next value."""
         variable = self.variable(z, y, u)
         frozen, u = self._frozen_at(z, y, u)
         prior, _, _, has_estimate = self._parts(z)
-        change = frozen.change(self.deviation(z, frozen), y, u)
+        change = frozen.change(self.deviation(z, frozen.point), y, u)
         section("At the start, the prior takes in the operating point", z)
         to_absolute = named("to_absolute", (1 - has_estimate) * frozen.point.x, "x")
         memory = np.array([1.0, 0.0, 0.0]) * variable + np.array([0.0, 1.0, 1.0])

@@ -18,6 +18,7 @@ from ..loop.hold import Hold
 from ..loop.wiring import Wiring
 from ..model.plant import LinearModel
 from ..numerics.dense import Array, eigenvalues, split
+from ..numerics.poles import polynomial_change
 from ..observer.nonlinear import NonlinearObserver
 from ..observer.parts import parts_of
 from ..observer.scheduled import INPUT, MEMORY
@@ -114,11 +115,11 @@ def warn_of_coupling(servo: Servo, designs: Designs) -> None:
         poles = np.append(poles, eigenvalues(parts_of(frozen.observer).equations.F))
         memory = np.full(len(MEMORY), 0.0 if discrete else -1 / dynamics.lag)
         found = eigenvalues(_linearised(step, frozen, value))
-        # A cluster of poles scatters, so compare the polynomials beside each pole, and nearer rest.
-        near = discrete + np.outer([1, 0.1], abs(poles - discrete)).ravel() * np.exp(0.5j)
+        # A pole that has moved to zero shows only nearer rest than the design's own.
+        distances = np.outer([1, 0.1], abs(poles - discrete)).ravel()
         with np.errstate(all="ignore"):
-            ratios = (near[:, None] - found) / (near[:, None] - np.append(poles, memory))
-        if (abs(ratios.prod(axis=1) - 1) > LARGEST_COUPLING).any():
+            change = polynomial_change(found, np.append(poles, memory), distances, discrete)
+        if (change > LARGEST_COUPLING).any():
             slowest = [_decay_rate(each, frozen.linear_model) for each in (found, poles)]
             warn(
                 f"The operating point follows {designs.label!r}, which the loop itself moves, and "
